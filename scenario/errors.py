@@ -1,0 +1,32 @@
+"""The one exception for input that a user can mend."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from os import PathLike
+
+
+class ScenarioError(ValueError):
+    """Bad input. The message gives the file, the key, what is wrong and the remedy."""
+
+    def __init__(self, problem: str, *, key: str | None = None, file: str | PathLike[str] | None = None) -> None:
+        super().__init__(problem)
+        self.problem = problem
+        self.key = key
+        self.file = None if file is None else str(file)
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.file, self.key, self.problem) if part)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to a misspelt one, or lists some."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices[:20_000]}
+    nearest = difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0.6)
+    if nearest:
+        return f"Did you mean '{folded[nearest[0]]}'?"
+    if not choices:
+        return "Remove it."
+    return f"Use one of: {', '.join(choices[:12])}{', ...' if len(choices) > 12 else ''}."
