@@ -1,0 +1,190 @@
+"""Edge lists: two nodes to a line, from bare SNAP lists to a spreadsheet's CSV with a header."""
+
+from __future__ import annotations
+
+import ast
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+from .delimited import SEPARATORS, Row, prepare, split_rows
+from .draft import CAPACITY_KEYS, LENGTH_KEYS, Draft, attribute_key
+from .numerals import BadCell, decimal_mark, is_number, parse_column
+from .text import counted, listed, quoted
+
+_SAMPLE_ROWS = 100
+_MOST_UNNAMED_COLUMNS = 4
+
+_COMMENT = re.compile(r'^[ \t]*"?(?:[#%]|//).*', re.MULTILINE)
+_TRAILING_COMMENT = re.compile(r'(?<=[ \t])# [^"\n]*$', re.MULTILINE)
+_DICTIONARY = re.compile(r"[ \t,;]\{(?:['\"][^{\n]*(?:\{.*)?)?\}[ \t]*$")
+_FOREIGN = re.compile(r"^[ \t]*(\*vertices|\*network|\?SNDlib|(strict )?(di)?graph\b.{0,80}\{)", re.IGNORECASE | re.M)
+_THING = r"(?:node|vertex|bus|city|site|router|id|name)*"
+_SOURCE = re.compile(rf"{_THING}(?:source|src|from|origin|start|tail){_THING}|(?=...){_THING}[1a]|fbus")
+_SINK = re.compile(rf"{_THING}(?:target|tgt|sink|dst|dest|destination|to|end|head){_THING}|(?=...){_THING}[2b]|tbus")
+
+
+def parse_edge_list(text: str, draft: Draft) -> None:
+    text, declared = prepare(text)
+    draft.check_size(0, text.count("\n") - _SAMPLE_ROWS)
+    head = text[:65536]
+    if foreign := _FOREIGN.search(head):
+        problem = f"{quoted(foreign[0])} belongs to a format that is not read."
+        raise draft.error(f"{problem} Export the graph as GraphML, GML, node-link JSON or an edge list.")
+    text, dictionaries = _take_dictionaries(_TRAILING_COMMENT.sub("", _COMMENT.sub("", text)))
+    separator = declared or _find_separator(text)
+    rows = _rows(text, separator, draft.path or Path())
+    if head.startswith("%%MatrixMarket"):
+        next(rows, None)  # the matrix's size
+    sample = list(islice(rows, _SAMPLE_ROWS))
+    start, header = _find_header(sample, draft)
+    header = header or _commented_header(head, separator, sample)
+    if start == len(sample):
+        raise draft.error("There are no edges. Write two nodes on each line.")
+    measured = {
+        column: list[str]() for column, name in enumerate(header) if attribute_key(name) in LENGTH_KEYS + CAPACITY_KEYS
+    }
+    lines = _add_edges(chain(sample[start:], rows), header, measured, draft)
+    for column, cells in measured.items():
+        _measure(header[column], cells, lines, decimal_mark(measured.values(), separator), draft)
+    if any(dictionaries.values()):
+        for edge, line in enumerate(lines):
+            draft.measure(edge, _dictionary(dictionaries.get(line, ""), line, draft))
+    ends = _end_columns(header) or (0, 1)
+    if unused := [name for column, name in enumerate(header) if name and column not in (*ends, *measured)]:
+        draft.note(f"ignored {counted(len(unused), 'column')}: {listed(unused)}")
+    elif not header and any(sample[start][1][2:]):
+        draft.note("ignored the numbers after each pair of nodes; a header such as 'source target length' names them")
+
+
+def _take_dictionaries(text: str) -> tuple[str, dict[int, str]]:
+    """Cut off the attributes that networkx writes after each pair, keeping them by line."""
+    if "{" not in text:
+        return text, {}
+    lines, found = text.split("\n"), {}
+    for index, line in enumerate(lines):
+        if match := _DICTIONARY.search(line):
+            lines[index] = line[: match.start()]
+            if (literal := match[0][1:].strip()) != "{}":
+                found[index + 1] = literal
+    return "\n".join(lines), found
+
+
+def _dictionary(literal: str, line: int, draft: Draft) -> dict[object, object]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            value = ast.literal_eval(re.sub(r"\b(?:np|numpy)\.(?:float|int)\d+\(", "(", literal) or "{}")
+    except (ValueError, SyntaxError, TypeError, MemoryError):
+        value = None
+    if not isinstance(value, dict):
+        raise draft.error(f"Line {line}: cannot read {quoted(literal)}. Use only numbers and strings as attributes.")
+    return value
+
+
+def _find_separator(text: str) -> str:
+    lines = [match[0].strip() for match in islice(re.finditer(r"\S.*", text), _SAMPLE_ROWS)]
+    lines = [re.sub(r'"[^"]*"', "name", line) for line in lines[len(lines) // 3 :]]
+    for separator in SEPARATORS:
+        firsts = [line.partition(separator)[0].split() for line in lines if separator in line]
+        # In "1 2 0,5" the comma is a decimal mark, and in "1 2<tab>5" the tab is just more space.
+        spaced = all(len(words) > 1 and is_number(words[-1]) and (words[2:] or is_number(words[0])) for words in firsts)
+        if 2 * len(firsts) >= len(lines) and not spaced:
+            numbers = separator == "\t" and all(is_number(word) for line in lines for word in line.split())
+            return " " if numbers else separator
+    return " "
+
+
+def _rows(text: str, separator: str, path: Path) -> Iterator[Row]:
+    if separator != " ":
+        return split_rows(text, separator, path)
+    if '"' in text:
+        return split_rows(text.replace("\t", " "), " ", path)
+    return ((number, cells) for number, line in enumerate(text.split("\n"), 1) if (cells := line.split()))
+
+
+def _end_columns(cells: list[str]) -> tuple[int, int] | None:
+    keys = [attribute_key(cell[:100]) for cell in cells]
+    source = next((column for column, key in enumerate(keys) if _SOURCE.fullmatch(key)), None)
+    sink = next((column for column, key in enumerate(keys) if _SINK.fullmatch(key)), None)
+    return None if source is None or sink is None else (source, sink)
+
+
+def _find_header(rows: list[Row], draft: Draft) -> tuple[int, list[str]]:
+    """The index of the first row of edges, and the header above it, if any."""
+    for index, (line, cells) in enumerate(rows[:10]):
+        below = [row for _, row in rows[index + 1 :]]
+        if below and len(cells) > 1 and _is_header(cells, below, first=index == 0):
+            if index:
+                draft.note(f"the header is line {line}; skipped {counted(index, 'line')} of text above it")
+            elif not _end_columns(cells):
+                draft.note(f"took line {line} ({listed(cells)}) for a header, and the first two columns for the ends")
+            return index + 1, cells
+        if sum(map(bool, cells)) > 1 and any(is_number(cell) for cell in cells[:2]):
+            break
+    return (
+        (1, rows[0][1]) if len(rows) == 1 and _end_columns(rows[0][1]) and not rows[0][1][0][-1:].isdigit() else (0, [])
+    )
+
+
+def _is_header(cells: list[str], below: list[list[str]], *, first: bool) -> bool:
+    if ends := _end_columns(cells):
+        # "node1 node2" is an edge if the other nodes are called likewise.
+        stem = re.sub(r"[\W_]*[1aA]$", "", cells[ends[0]])
+        alike = stem != cells[ends[0]] and any(cell.startswith(stem) for row in below for cell in row[:2])
+        recurs = any(cells[column] in row for row in below for column in ends)
+        return not (alike or recurs) and sum(map(bool, cells)) <= 2 * max(map(len, below))
+    if not first or any(map(is_number, cells)) or any(map(_end_columns, below[:10])):
+        return False
+    if any(len(row) != len(cells) or cells[0] in row or cells[1] in row for row in below):
+        return False
+    numeric = [all(is_number(row[column]) for row in below) for column in range(len(cells))]
+    return any(numeric) or [cell.lower() for cell in cells[:2]] in (["u", "v"], ["i", "j"])
+
+
+def _commented_header(head: str, separator: str, sample: list[Row]) -> list[str]:
+    """Column names from the last comment above the edges."""
+    if not sample:
+        return []
+    above = [line.strip() for line in head.split("\n")[: sample[0][0] - 1] if line.strip()]
+    names = [name.strip() for name in above[-1].lstrip("#%/ ").split(separator.strip() or None)] if above else []
+    named = _end_columns(names) or any(attribute_key(name) in LENGTH_KEYS + CAPACITY_KEYS for name in names[2:])
+    return names if named and len(names) == len(sample[0][1]) else []
+
+
+def _add_edges(rows: Iterator[Row], header: list[str], measured: dict[int, list[str]], draft: Draft) -> list[int]:
+    """Add each row's edge, collect the `measured` columns, and give each edge's line."""
+    first, second = _end_columns(header) or (0, 1)
+    ids, lines, width = draft.ids, [], len(header)
+    for line, cells in rows:
+        while not cells[-1]:
+            cells.pop()
+        width = width or min(len(cells), _MOST_UNNAMED_COLUMNS)
+        if len(cells) <= max(first, second) or not cells[first] or not cells[second]:
+            raise draft.error(
+                f"Line {line} ({listed(cells)}) does not name two nodes. Correct it, or begin it with '#'."
+            )
+        if len(cells) > width or (not header and (len(cells) < width or not all(map(is_number, cells[2:])))):
+            raise draft.error(
+                f"Line {line} ({listed(cells)}) does not fit an edge list, where each line has two nodes and the same "
+                "further numbers. Quote names that hold spaces, or add a header such as 'source,target,length'."
+            )
+        draft.source.append(ids.setdefault(cells[first], len(ids)))
+        draft.sink.append(ids.setdefault(cells[second], len(ids)))
+        lines.append(line)
+        for column, values in measured.items():
+            values.append(cells[column] if column < len(cells) else "")
+    return lines
+
+
+def _measure(name: str, cells: list[str], lines: list[int], mark: str | None, draft: Draft) -> None:
+    edges = [edge for edge, cell in enumerate(cells) if cell]
+    try:
+        values, remark = parse_column([cells[edge] for edge in edges], lambda: mark)
+    except BadCell as bad:
+        raise draft.error(f"Line {lines[edges[bad.index]]}, column {quoted(name)}: {bad.problem}") from None
+    if remark:
+        draft.note(f"column {quoted(name)} {remark}")
+    for edge, value in zip(edges, values.tolist(), strict=True):
+        draft.measure(edge, {name: value})

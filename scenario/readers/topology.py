@@ -1,0 +1,147 @@
+"""Networks from files and from networkx, as simple undirected graphs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .draft import Draft
+from .edgelist import parse_edge_list
+from .gml import parse_gml
+from .graphml import parse_graphml
+from .nodelink import parse_node_link
+from .repair import place_nodes, simple_edges, unique_names
+from .text import counted, read_text
+
+Parser = Callable[[str, Draft], None]
+
+_BY_EXTENSION: dict[str, Parser] = {
+    ".graphml": parse_graphml,
+    ".xml": parse_graphml,
+    ".gml": parse_gml,
+    ".json": parse_node_link,
+}
+_FOREIGN = {".dot", ".gv", ".gexf", ".adjlist", ".graph6", ".g6"}
+
+
+@dataclass(frozen=True)
+class Topology:
+    names: Sequence[str]
+    aliases: dict[str, int]  # the file's ids, except any that is another node's name
+    source: NDArray[np.int64]
+    sink: NDArray[np.int64]
+    length: NDArray[np.float64]  # km; NaN if unknown, as in the next two
+    capacity: NDArray[np.float64]
+    position: NDArray[np.float64]
+    unplaced: list[str]
+    demands: list[tuple[int, int, float]]
+
+    @classmethod
+    def plain(cls, names: Sequence[str], source: ArrayLike, sink: ArrayLike) -> Topology:
+        """A graph with nothing but its edges, at no cost per node or edge. `unplaced` is left empty."""
+        source, sink = np.asarray(source, dtype=np.int64), np.asarray(sink, dtype=np.int64)
+        unknown = np.broadcast_to(np.float64(np.nan), source.shape)
+        nowhere = np.broadcast_to(np.float64(np.nan), (len(names), 2))
+        return cls(names, {}, source, sink, unknown, unknown, nowhere, [], [])
+
+
+def read_topology(path: Path, notes: list[str]) -> Topology:
+    """Read GraphML, GML, node-link JSON or an edge list, adding a line to `notes` for each kind of repair."""
+    text = read_text(path, notes)
+    draft = Draft(path, notes)
+    if not text or text.isspace():
+        raise draft.error("The file is empty. It should hold GraphML, GML, node-link JSON or an edge list.")
+    extension = Path(path.name.lower().removesuffix(".gz")).suffix
+    if extension in _FOREIGN:
+        raise draft.error(f"{extension} files are not read. Export the graph as GraphML, GML, JSON or an edge list.")
+    try:
+        (_by_content(text[:65536]) or _BY_EXTENSION.get(extension, parse_edge_list))(text, draft)
+    except RecursionError:
+        raise draft.error("The file is nested too deeply to be a graph. Export it again.") from None
+    return _finish(draft)
+
+
+def from_networkx(graph: Any, notes: list[str]) -> Topology:
+    """Take a networkx graph of any class, with the same attributes and repairs as a file."""
+    draft = Draft(None, notes)
+    draft.check_size(graph.number_of_nodes(), graph.number_of_edges())
+    draft.directed = graph.is_directed()
+    for node, attributes in graph.nodes(data=True):
+        draft.add_node(node, attributes)
+    for source, sink, attributes in graph.edges(data=True):
+        draft.add_edge(source, sink, attributes)
+    draft.add_demands(graph.graph.get("demands"))
+    return _finish(draft)
+
+
+def count_components(topology: Topology) -> int:
+    return int(_components(topology).max(initial=-1)) + 1
+
+
+def largest_component(topology: Topology, notes: list[str]) -> Topology:
+    """The component with the most nodes, the earliest if several tie, in the same order as before."""
+    component = _components(topology)
+    sizes = np.bincount(component)
+    if len(sizes) <= 1:
+        return topology
+    kept = component == sizes.argmax()
+    edges = kept[topology.source]
+    renumber = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int64)
+    new = renumber.tolist()
+    names = [topology.names[node] for node in np.flatnonzero(kept).tolist()]
+    demands = [(new[a], new[b], amount) for a, b, amount in topology.demands if new[a] >= 0 and new[b] >= 0]
+    lost = len(topology.demands) - len(demands)
+    notes.append(
+        f"kept the largest of {len(sizes):,} components: {len(names):,} of {len(new):,} nodes"
+        + (f", leaving out {counted(lost, 'demand')}" if lost else "")
+    )
+    remaining = set(names)
+    return Topology(
+        names=names,
+        aliases={alias: new[node] for alias, node in topology.aliases.items() if new[node] >= 0},
+        source=renumber[topology.source[edges]],
+        sink=renumber[topology.sink[edges]],
+        length=topology.length[edges],
+        capacity=topology.capacity[edges],
+        position=topology.position[kept],
+        unplaced=[name for name in topology.unplaced if name in remaining],
+        demands=demands,
+    )
+
+
+def _by_content(head: str) -> Parser | None:
+    """The format, where the content leaves no doubt. Downloads are often saved under another extension."""
+    start = head.lstrip()
+    if re.match(r"<(\?xml|!|graphml|html)", start):
+        return parse_graphml
+    if re.match(r'\{\s*["}]|\[\s*[\[{]', start):
+        return parse_node_link
+    return parse_gml if re.search(r"^[ \t]*graph\s*\[", head, re.MULTILINE | re.IGNORECASE) else None
+
+
+def _finish(draft: Draft) -> Topology:
+    if not draft.ids:
+        raise draft.error("The graph has no nodes. Give it at least one.")
+    draft.check_size(len(draft.ids), len(draft.source))
+    names = unique_names(draft)
+    edges = simple_edges(draft)
+    position, unplaced = place_nodes(draft, names, edges)
+    taken = set(names)
+    aliases = {text: node for text, node in draft.ids.items() if text == names[node] or text not in taken}
+    return Topology(names, aliases, *edges, position, unplaced, draft.demands)
+
+
+def _components(topology: Topology) -> NDArray[np.int64]:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    size = len(topology.names)
+    ends = (topology.source.astype(np.int32), topology.sink.astype(np.int32))
+    adjacency = coo_array((np.ones(len(topology.source), dtype=bool), ends), shape=(size, size))
+    return np.asarray(connected_components(adjacency, directed=False)[1], dtype=np.int64)
