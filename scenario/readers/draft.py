@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import unicodedata
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,6 +22,8 @@ MAX_EDGES = 10_000_000
 LENGTH_KEYS = ("length", "dist", "distance", "km", "lengthkm", "distkm", "distancekm")
 CAPACITY_KEYS = ("capacity", "linkspeedraw", "bandwidth", "cap", "bw")
 
+_CONTROL = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\x7f]")
+
 Attributes = Mapping[Any, Any]
 
 
@@ -37,7 +40,7 @@ def name_text(value: object) -> str:
     if not text.isascii():
         # Escapes can smuggle in decomposed accents and lone surrogates.
         text = unicodedata.normalize("NFC", text.encode("utf-8", "replace").decode())
-    return " ".join(text.split())
+    return " ".join((text if text.isprintable() else _CONTROL.sub(" ", text)).split())
 
 
 class Draft:

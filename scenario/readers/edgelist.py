@@ -5,22 +5,25 @@ from __future__ import annotations
 import ast
 import re
 import warnings
+from array import array
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 
 from .delimited import SEPARATORS, Row, prepare, split_rows
-from .draft import CAPACITY_KEYS, LENGTH_KEYS, Draft, attribute_key
+from .draft import CAPACITY_KEYS, LENGTH_KEYS, Draft, attribute_key, name_text
 from .numerals import BadCell, decimal_mark, is_number, parse_column
 from .text import counted, listed, quoted
 
 _SAMPLE_ROWS = 100
 _MOST_UNNAMED_COLUMNS = 4
+_USUAL_HEADERS = {("source", "target"), ("from", "to"), ("src", "dst")}
 
 _COMMENT = re.compile(r'^[ \t]*"?(?:[#%]|//).*', re.MULTILINE)
 _TRAILING_COMMENT = re.compile(r'(?<=[ \t])# [^"\n]*$', re.MULTILINE)
-_DICTIONARY = re.compile(r"[ \t,;]\{(?:['\"][^{\n]*(?:\{.*)?)?\}[ \t]*$")
+_DICTIONARY = re.compile(r"""[ \t,;]\{['"}]""")
 _FOREIGN = re.compile(r"^[ \t]*(\*vertices|\*network|\?SNDlib|(strict )?(di)?graph\b.{0,80}\{)", re.IGNORECASE | re.M)
+_WHOLE = re.compile(r"-?[0-9]+(\.0*|\.[0-9]+[eE]\+?[0-9]+)?")
 _THING = r"(?:node|vertex|bus|city|site|router|id|name)*"
 _SOURCE = re.compile(rf"{_THING}(?:source|src|from|origin|start|tail){_THING}|(?=...){_THING}[1a]|fbus")
 _SINK = re.compile(rf"{_THING}(?:target|tgt|sink|dst|dest|destination|to|end|head){_THING}|(?=...){_THING}[2b]|tbus")
@@ -46,13 +49,16 @@ def parse_edge_list(text: str, draft: Draft) -> None:
     measured = {
         column: list[str]() for column, name in enumerate(header) if attribute_key(name) in LENGTH_KEYS + CAPACITY_KEYS
     }
+    ends = _end_columns(header) or (0, 1)
+    if any(column in measured for column in ends):
+        raise draft.error(f"The header ({listed(header)}) lacks the edges' ends. Name them 'source' and 'target'.")
     lines = _add_edges(chain(sample[start:], rows), header, measured, draft)
+    _tidy_ids(draft)
     for column, cells in measured.items():
         _measure(header[column], cells, lines, decimal_mark(measured.values(), separator), draft)
     if any(dictionaries.values()):
         for edge, line in enumerate(lines):
             draft.measure(edge, _dictionary(dictionaries.get(line, ""), line, draft))
-    ends = _end_columns(header) or (0, 1)
     if unused := [name for column, name in enumerate(header) if name and column not in (*ends, *measured)]:
         draft.note(f"ignored {counted(len(unused), 'column')}: {listed(unused)}")
     elif not header and any(sample[start][1][2:]):
@@ -65,9 +71,9 @@ def _take_dictionaries(text: str) -> tuple[str, dict[int, str]]:
         return text, {}
     lines, found = text.split("\n"), {}
     for index, line in enumerate(lines):
-        if match := _DICTIONARY.search(line):
+        if line.rstrip().endswith("}") and (match := _DICTIONARY.search(line)):
             lines[index] = line[: match.start()]
-            if (literal := match[0][1:].strip()) != "{}":
+            if (literal := line[match.start() + 1 :].strip()) != "{}":
                 found[index + 1] = literal
     return "\n".join(lines), found
 
@@ -130,6 +136,8 @@ def _find_header(rows: list[Row], draft: Draft) -> tuple[int, list[str]]:
 
 def _is_header(cells: list[str], below: list[list[str]], *, first: bool) -> bool:
     if ends := _end_columns(cells):
+        if tuple(attribute_key(cells[column]) for column in ends) in _USUAL_HEADERS:
+            return True
         # "node1 node2" is an edge if the other nodes are called likewise.
         stem = re.sub(r"[\W_]*[1aA]$", "", cells[ends[0]])
         alike = stem != cells[ends[0]] and any(cell.startswith(stem) for row in below for cell in row[:2])
@@ -158,6 +166,8 @@ def _add_edges(rows: Iterator[Row], header: list[str], measured: dict[int, list[
     first, second = _end_columns(header) or (0, 1)
     ids, lines, width = draft.ids, [], len(header)
     for line, cells in rows:
+        if cells == header:
+            continue  # files joined end to end
         while not cells[-1]:
             cells.pop()
         width = width or min(len(cells), _MOST_UNNAMED_COLUMNS)
@@ -176,6 +186,18 @@ def _add_edges(rows: Iterator[Row], header: list[str], measured: dict[int, list[
         for column, values in measured.items():
             values.append(cells[column] if column < len(cells) else "")
     return lines
+
+
+def _tidy_ids(draft: Draft) -> None:
+    """Make one node of 7 and 7.0, which is how numpy and pandas write an id from a column of floats."""
+    if all(map(str.isalnum, draft.ids)):
+        return
+    whole = all(_WHOLE.fullmatch(text) and float(text).is_integer() for text in draft.ids)
+    tidy = [name_text(float(text) if whole and "." in text else text) or text for text in draft.ids]
+    draft.ids = {}
+    nodes = [draft.ids.setdefault(text, len(draft.ids)) for text in tidy]
+    if len(draft.ids) < len(nodes):
+        draft.source, draft.sink = (array("q", map(nodes.__getitem__, ends)) for ends in (draft.source, draft.sink))
 
 
 def _measure(name: str, cells: list[str], lines: list[int], mark: str | None, draft: Draft) -> None:

@@ -92,7 +92,12 @@ def read_table(path: Path, notes: list[str]) -> Table:
         notes.append(f"{path.name}: the header is row {line}; skipped {counted(start, 'row')} of text above it")
     header = header[: _reach(header)]
     _check_rows(header, body, path)
-    if len(header) == 1 and (gaps := body[-1][0] - body[0][0] + 1 - len(body)):
+    # In a single column, writers mark an empty cell as "" to tell it from a blank row.
+    if len(header) == 1 and '""' in (below := text.split("\n")[line:]):
+        empty = line + 1 + below.index('""')
+        problem = f"Row {empty}, column {quoted(header[0])}: the cell is empty."
+        raise ScenarioError(f"{problem} Fill it in, or remove the row.", file=path)
+    if len(header) == 1 and (gaps := body[-1][0] - line - len(body)):
         notes.append(f"{path.name}: skipped {counted(gaps, 'blank row')} within the only column")
     columns = [(name, [cells[column] for _, cells in body]) for column, name in enumerate(header)]
     kept = [column for column, (name, cells) in enumerate(columns) if name or any(cells)]
@@ -123,14 +128,16 @@ def _reach(cells: list[str]) -> int:
 
 
 def _find_separator(text: str, path: Path) -> str:
-    """The first separator that splits both the header and most rows."""
+    """The first separator that splits all rows evenly, or else both the header and most rows."""
+    samples = {each: list(islice(split_rows(text, each, path, strict=False), _SAMPLE_ROWS)) for each in SEPARATORS}
+    for separator, rows in samples.items():
+        widths = {len(cells) for _, cells in rows}
+        if len(widths) <= 1 and widths != {1}:
+            return separator
     whole = [cells[0] for _, cells in islice(split_rows(text, NO_SEPARATOR, path, strict=False), _SAMPLE_ROWS)]
     one_column = all(is_number(line) for line in whole[1:])
     fallback = NO_SEPARATOR
-    for separator in SEPARATORS:
-        rows = list(islice(split_rows(text, separator, path, strict=False), _SAMPLE_ROWS))
-        if not rows:
-            return separator
+    for separator, rows in samples.items():
         start = _find_header(rows)
         header, body = rows[start][1], rows[start + 1 :] or rows[start:]
         most_split = 2 * sum(len(cells) > 1 for _, cells in body) >= len(body)
@@ -164,7 +171,8 @@ def _find_header(rows: list[Row]) -> int:
     # Over a narrow table a title is as full as the header, and only a gap or its wording tells them apart.
     while start + 2 < len(rows) and not any(numeric[start + 1]) and any(numeric[-1]):
         (line, cells), following = rows[start], rows[start + 1][0]
-        if not (following > line + 1 or cells[0].startswith("#") or (usual == 1 and " " in cells[0])):
+        shorter = len(cells) < len(rows[start + 1][1])
+        if not (following > line + 1 or shorter or cells[0].startswith("#") or (usual == 1 and " " in cells[0])):
             break
         if _filled(rows[start + 1][1]) < usual - 1 or _filled(cells) > 3:
             break

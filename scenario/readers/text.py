@@ -113,6 +113,12 @@ def _decode(data: bytes, path: Path, notes: list[str]) -> str:
             return data.decode(declared[1].decode())
         except (LookupError, ValueError):
             pass  # An editor that changes the encoding seldom changes the declaration.
+    mixed = data.decode("utf-8", "surrogateescape")
+    sound = data.decode("utf-8", "ignore")
+    strays = len(mixed) - len(sound)
+    if len(sound) - len(sound.encode("ascii", "ignore")) >= strays:
+        notes.append(f"{path.name}: UTF-8 but for {counted(strays, 'byte')} (line {line}), read as Windows-1252")
+        return mixed.translate({0xDC00 + code: _CP1252[code] for code in range(128, 256)})
     notes.append(f"{path.name}: not UTF-8 (line {line}), so read as Windows-1252; save it as UTF-8 if names look wrong")
     return codecs.charmap_decode(data, "strict", _CP1252)[0]
 
