@@ -1,0 +1,1 @@
+"""The mathematics: compensator, node, edge and ledger. No I/O, clock or randomness."""

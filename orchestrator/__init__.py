@@ -1,0 +1,1 @@
+"""Partition, launch, the worker's loop, the clock, checkpoints and results."""

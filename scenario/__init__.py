@@ -1,0 +1,1 @@
+"""What users write: the schema, expressions, file readers, problem families and bundled examples."""

@@ -1,0 +1,1 @@
+"""Many runs, or a view of one: compare, verify, sweep, margin, tune and report."""

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+
 from saddlenet.scenario.errors import ScenarioError
 from saddlenet.scenario.readers.matpower import read_case
 from saddlenet.scenario.readers.matpower_columns import INDEX_FUNCTIONS

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 from saddlenet.scenario.errors import ScenarioError
 from saddlenet.scenario.readers import table as module
 from saddlenet.scenario.readers.table import read_table

@@ -3,6 +3,7 @@ import os
 import unicodedata
 
 import pytest
+
 from saddlenet.scenario.errors import ScenarioError
 from saddlenet.scenario.readers.text import read_text
 

@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+
 from saddlenet.scenario.errors import ScenarioError
 from saddlenet.scenario.readers import draft
 from saddlenet.scenario.readers.topology import (

@@ -1,0 +1,1 @@
+"""Link models, the wire format, and the carriers that move frames between workers."""

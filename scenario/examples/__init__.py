@@ -1,0 +1,24 @@
+"""Bundled scenarios, and the small data files that they name as `example:FILE`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..errors import ScenarioError, suggest
+
+PREFIX = "example:"
+_FOLDER = Path(__file__).parent
+
+
+def examples() -> dict[str, str]:
+    """Each example's name, and the comment that it opens with."""
+    paths = sorted(_FOLDER.glob("*.toml"), key=lambda path: (path.stem != "paper", path.stem))
+    return {path.stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for path in paths}
+
+
+def bundled(name: str) -> Path:
+    """A bundled scenario or data file."""
+    files = {path.name.removesuffix(".toml"): path for path in _FOLDER.glob("*.*") if path.suffix != ".py"}
+    if name not in files:
+        raise ScenarioError(f"There is no example called {name!r}. {suggest(name, sorted(files))}")
+    return files[name]

@@ -1,0 +1,1 @@
+"""Problem families: each builds an ordinary scenario from a user's file."""

@@ -1,0 +1,1 @@
+"""Readers of topologies, tables and MATPOWER cases, as people save them."""

@@ -1,0 +1,64 @@
+"""Array types, and helpers for ragged data kept as one flat array beside its row lengths."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Indices = NDArray[np.uint32]
+Mask = NDArray[np.bool_]
+
+NO_FLOATS: Floats = np.zeros(0)
+NO_INTS: Ints = np.zeros(0, np.int64)
+
+
+def starts(lengths: Ints) -> Ints:
+    """Where each row begins, followed by the total."""
+    result = np.zeros(len(lengths) + 1, np.int64)
+    lengths.cumsum(out=result[1:])
+    return result
+
+
+def owners(lengths: Ints) -> Ints:
+    """The row that each element belongs to."""
+    return np.arange(len(lengths)).repeat(lengths)
+
+
+def spans(first: Ints, lengths: Ints) -> Ints:
+    """The ranges `first[k] : first[k] + lengths[k]`, end to end."""
+    offsets = starts(lengths)
+    return (first - offsets[:-1]).repeat(lengths) + np.arange(offsets[-1])
+
+
+def renumber(kept: Mask) -> Ints:
+    """The new index of each kept element, and -1 for the others."""
+    return np.where(kept, kept.cumsum() - 1, -1)
+
+
+def add_by(group: Ints, values: Floats, size: int) -> Floats:
+    """Totals by group along the last axis, each added in the order given."""
+    if values.ndim == 1:
+        return np.bincount(group, values, size).astype(np.float64, copy=False)
+    if len(values) == 1:
+        return add_by(group, values[0], size)[None]
+    flat = (np.arange(len(values))[:, None] * size + group).ravel()
+    return add_by(flat, values.ravel(), len(values) * size).reshape(len(values), size)
+
+
+def largest_by(group: Ints, values: Floats, size: int) -> Floats:
+    """The largest magnitude by group along the last axis; zero for an empty group."""
+    rows = int(np.prod(values.shape[:-1]))
+    result = np.zeros(rows * size)
+    flat = group if rows == 1 else (np.arange(rows)[:, None] * size + group).ravel()
+    np.maximum.at(result, flat, np.abs(values).ravel())
+    return result.reshape(*values.shape[:-1], size)
+
+
+def address_of(array: NDArray[Any]) -> int:
+    if not array.flags.c_contiguous:
+        raise ValueError("compiled code takes contiguous arrays only")
+    return int(array.__array_interface__["data"][0])

@@ -1,0 +1,151 @@
+"""Lays a model's agents out in memory for the kernels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import NO_FLOATS, Floats, Ints, starts
+from .functions import Bound
+from .model import BANKS, PERTURBED, Model
+from .record import AUX_INTEGRALS, Record
+from .tables import Agents, Bank, Edges, Moments, Nodes, States, Sums
+
+_UNBOOKED = Moments(0, NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
+_NO_INDICES = np.zeros(0, np.uint32)
+_NO_SUMS = Sums(0, 1, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
+
+
+def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats) -> Sums:
+    """A sparse sum from terms in any order of rows. Those of one row keep the order given."""
+    if not len(result):
+        return _NO_SUMS
+    if len(index) and not 0 <= index.min() <= index.max() < len(source):
+        raise ValueError("a term lies outside its source")
+    if (row[1:] < row[:-1]).any():
+        order = row.argsort(kind="stable")
+        index, weight = index[order], weight[order]
+    lengths = np.bincount(row, minlength=len(result))
+    width = int(lengths[0]) if (lengths == lengths[0]).all() else 0
+    start = starts(lengths).astype(np.uint32)
+    return Sums(len(result), width, start, index.astype(np.uint32), np.ascontiguousarray(weight), source, result)
+
+
+class Assembly:
+    """The kernels' tables for some agents, working in `record`, which starts at the model's initial state."""
+
+    def __init__(self, model: Model, record: Record, heard: Ints, waves: bool, time_slots: int) -> None:
+        self._model, self._record = model, record
+        size = record.layout.states
+        self.states = States(size, record.layout.sections["local"].start, record.values[:size], *np.zeros((3, size)))
+        for bank in BANKS:
+            record[bank][:] = model.gains(bank).start
+        record["theta"][:] = model.primal.start
+        self.bound: dict[str, Bound] = {}
+        widest = max(model.node_dim.max(initial=0), model.coupling_dim.max(initial=0))
+        solves = model.traits.implicit or waves
+        self.agents = Agents(
+            self._nodes(heard),
+            self._edges(waves),
+            self.states,
+            np.zeros(len(PERTURBED) + time_slots),
+            np.zeros(widest * (widest + 3) if solves else 0),
+        )
+
+    def _moments(self, name: str, value: Floats | None = None) -> Moments:
+        record = self._record
+        value = record[name] if value is None else value
+        if not len(value):
+            return _UNBOOKED
+        return Moments(len(value), value, record[f"{name}.centre"], record[f"{name}.first"], record[f"{name}.cross"])
+
+    def _bank(self, name: str, input_: Floats, output: Floats, summed: Floats | None = None) -> Bank:
+        record, gains, aux = self._record, self._model.gains(name), f"{name}_aux"
+        base, rate = Record(record.layout, self.states.base), Record(record.layout, self.states.rate)
+        projected, state = name in ("local", "coupling"), record[name]
+        adds = len(gains.owner) > 0 or summed is not None
+        if summed is None:
+            summed = np.zeros(len(state)) if adds else state
+        moments = (self._moments(name), self._moments(f"{name}_rate", rate[name])) if projected else (_UNBOOKED,) * 2
+        state_cost, effort, perturbation, aux_input = (record[f"{aux}.{integral}"] for integral in AUX_INTEGRALS)
+        return Bank(
+            size=len(state),
+            projected=projected,
+            b=gains.b,
+            d=gains.d,
+            input=input_,
+            summed=summed,
+            adds=adds,
+            output=output,
+            state=state,
+            base=base[name],
+            rate=rate[name],
+            state_moments=moments[0],
+            rate_moments=moments[1],
+            aux_size=len(gains.owner),
+            owner=gains.owner,
+            aux_b=gains.aux_b,
+            aux_a=gains.aux_a,
+            aux=record[aux],
+            aux_base=base[aux],
+            aux_rate=rate[aux],
+            state_cost=state_cost,
+            effort=effort,
+            perturbation=perturbation,
+            aux_input=aux_input,
+        )
+
+    def _nodes(self, heard: Ints) -> Nodes:
+        model, record, traits = self._model, self._record, self._model.traits
+        theta, start, slope_start = record["theta"], model.node_start, starts(model.constraint_dim)
+        self.bound["cost"] = Bound(model.costs, theta, start, None, record["gradient"], start, traits.implicit)
+        self.bound["objective"] = Bound(model.costs, theta, start, record["objective"], record["gradient"], start)
+        outputs = (record["local_value"], record["local_slope"], slope_start, traits.implicit)
+        self.bound["local"] = Bound(model.constraints, theta, start[model.constraint_node], *outputs)
+        summed = theta if traits.auxiliary and not traits.implicit else None
+        return Nodes(
+            count=model.nodes,
+            implicit=traits.implicit,
+            constrained=traits.constrained,
+            start=start,
+            constraint_start=starts(np.bincount(model.constraint_node, minlength=model.nodes)),
+            slope_start=slope_start,
+            slope_column=model.slope_column,
+            slope_constraint=model.slope_constraint,
+            slope=record["local_slope"],
+            primal=self._bank("primal", np.zeros(len(theta)), theta, summed),
+            local=self._bank("local", record["local_value"], record["local_output"]),
+            theta=self._moments("theta"),
+            gradient=self._moments("gradient"),
+            eta=self._moments("eta"),
+            psi=self._moments("psi"),
+            heard=self._moments("heard"),
+            heard_column=model.entry_column[heard].astype(np.uint32),
+            feedforward=record["feedforward.primal"],
+            previous=np.zeros(len(theta) if traits.implicit else 0),
+            gradients=self.bound["cost"].calls,
+            objectives=self.bound["objective"].calls,
+            constraints=self.bound["local"].calls,
+        )
+
+    def _edges(self, waves: bool) -> Edges:
+        model, record = self._model, self._record
+        omega, start = record["omega"], starts(model.coupling_dim)
+        outputs = (record["coupling_value"], record["coupling_slope"], start, waves)
+        self.bound["coupling"] = Bound(model.couplings, omega, start, *outputs)
+        return Edges(
+            has_target=bool(model.target.any()),
+            target=model.target,
+            equality=self._bank("equality", record["error"], record["mu"]),
+            error=self._moments("error"),
+            mu=self._moments("mu"),
+            perturbed=model.traits.perturbed_feedforward,
+            cross=record["feedforward.cross"],
+            perturbation=record["feedforward.perturbation"],
+            start=start,
+            coupling=self._bank("coupling", record["coupling_value"], record["coupling_output"]),
+            omega=self._moments("omega"),
+            price=self._moments("price"),
+            slope=record["coupling_slope"],
+            incident=np.zeros(len(omega)) if waves else omega,
+            constraints=self.bound["coupling"].calls,
+        )

@@ -1,0 +1,81 @@
+"""What kernels need from Numba: the decorator, access to structs, and calls through an address.
+
+Only the process that compiles the engine imports this module or any kernel. Arrays reach a kernel as bare pointers:
+there is no `len`, slicing or bounds check, and nothing may allocate or raise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+
+from ..structs import Struct, fields_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_WORD = ir.IntType(64)
+_PLAIN = {
+    "int": types.int64,
+    "bool": types.int64,
+    "float": types.float64,
+    "Floats": types.CPointer(types.float64),
+    "Ints": types.CPointer(types.int64),
+    "Indices": types.CPointer(types.uint32),
+}
+
+
+class StructType(types.Type):  # type: ignore[misc]
+    def __init__(self, cls: type[Struct]) -> None:
+        self.fields = fields_of(cls)
+        super().__init__(cls.__name__)
+
+    def field(self, name: str) -> Any:
+        kind = self.fields[name]
+        return _PLAIN[kind] if kind in _PLAIN else StructType(Struct.known[kind])
+
+
+class _Attributes(AttributeTemplate):  # type: ignore[misc]
+    key = StructType
+
+    def generic_resolve(self, owner: StructType, name: str) -> Any:
+        return owner.field(name) if name in owner.fields else None
+
+
+def _load_field(context: Any, builder: Any, owner: StructType, table: Any, name: str) -> Any:
+    words = builder.bitcast(table, _WORD.as_pointer())
+    word = builder.gep(words, [_WORD(list(owner.fields).index(name))])
+    value = builder.load(builder.bitcast(word, context.get_value_type(owner.field(name)).as_pointer()))
+    # Lets LLVM lift the load out of loops that store through other pointers.
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+def _call(_typing: Any, _address: Any, _first: Any, _second: Any, _third: Any) -> Any:
+    def lower(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        target = builder.inttoptr(arguments[0], ir.FunctionType(_WORD, [_WORD] * 3).as_pointer())
+        return builder.call(target, arguments[1:])
+
+    return types.int64(*[types.int64] * 4), lower
+
+
+register_model(StructType)(models.OpaqueModel)
+infer_getattr(_Attributes)
+lower_getattr_generic(StructType)(_load_field)
+call: Callable[[int, int, int, int], int] = intrinsic(_call)
+
+
+def kernel(function: F) -> F:
+    """Compile without fast-math, so that a vectorised loop and a scalar one give the same bits."""
+    return cast(F, numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))
+
+
+def translate(function: Callable[..., int], first: type[Struct]) -> tuple[str, str]:
+    """The LLVM text of `function(struct, int, int) -> int` with all that it calls, and the name of its C entry."""
+    entry = numba.cfunc(types.int64(StructType(first), types.int64, types.int64), error_model="numpy")(function)
+    return entry.inspect_llvm(), entry.native_name

@@ -1,0 +1,60 @@
+"""From LLVM text to machine code for this processor, and from machine code to an address to call."""
+
+from __future__ import annotations
+
+import threading
+from functools import cache
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+_lock = threading.RLock()
+# Code stays mapped only while its loader lives.
+_loaders: list[Any] = []
+
+
+@cache
+def _host() -> tuple[Any, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target, llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def _machine() -> Any:
+    target, cpu, features = _host()
+    return target.create_target_machine(cpu=cpu, features=features, opt=3, codemodel="jitdefault", jit=True)
+
+
+def identity() -> str:
+    """Everything outside the source that machine code depends on."""
+    return " ".join((llvmlite.__version__, llvm.get_process_triple(), *_host()[1:]))
+
+
+def assemble(text: str, entry: str) -> bytes:
+    """Optimise a module down to its one entry, which becomes `entry`, and give the object code."""
+    with _lock:
+        machine = _machine()
+        module = llvm.parse_assembly(text, llvm.create_context())
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        for symbol in (*module.functions, *module.global_variables):
+            if symbol.name == entry:
+                symbol.name = "entry"
+            elif not symbol.is_declaration:
+                symbol.linkage = "internal"
+        options = llvm.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization = True
+        passes = llvm.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(module, passes)
+        return bytes(machine.emit_object(module))
+
+
+def load(code: bytes) -> int:
+    """The address of the entry of object code from `assemble`."""
+    with _lock:
+        loader = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _machine())
+        loader.add_object_file(llvm.ObjectFileRef.from_data(code))
+        loader.finalize_object()
+        _loaders.append(loader)
+        return int(loader.get_function_address("entry"))

@@ -1,0 +1,182 @@
+"""A network of agents as flat arrays: the whole problem, or the part of it that one worker hosts.
+
+Agents are numbered nodes first, then equality edges, then inequality edges. The components of all θ lie end to end
+and are the *columns* of M; those of all ω are its *rows*. A *lane* is one row's share of one link, so it carries one
+number each way. Lanes are ordered by row and then by link, entries of M by lane and then by column. Every part keeps
+that order, which is why each sum has the same bits wherever its terms came from.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Floats, Ints, Mask, add_by, owners, renumber, spans, starts
+from .functions import Batch, Probe, take
+
+BANKS = ("primal", "equality", "local", "coupling")
+PERTURBED = ("primal", "equality", "inequality", "feedforward")
+
+
+@dataclass(frozen=True)
+class Gains:
+    """A bank of compensators. `b`, `d` and `start` are per compensator; the rest is per auxiliary state."""
+
+    b: Floats
+    d: Floats
+    start: Floats
+    owner: Ints
+    aux_b: Floats
+    aux_a: Floats
+
+    def take(self, kept: Mask) -> Gains:
+        aux = kept[self.owner]
+        owner = renumber(kept)[self.owner[aux]]
+        return Gains(self.b[kept], self.d[kept], self.start[kept], owner, self.aux_b[aux], self.aux_a[aux])
+
+    @property
+    def total_b(self) -> Floats:
+        return self.b + add_by(self.owner, self.aux_b, len(self.b))
+
+
+@dataclass(frozen=True)
+class Traits:
+    """Which terms the whole network has. Every part does the same arithmetic, whether it has them or not."""
+
+    auxiliary: bool
+    implicit: bool
+    constrained: bool
+    perturbed_feedforward: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    node_dim: Ints
+    edge_dim: Ints
+    equalities: int
+    costs: tuple[Batch, ...]
+    constraints: tuple[Batch, ...]
+    constraint_node: Ints  # ascending
+    couplings: tuple[Batch, ...]
+    target: Floats  # r
+    primal: Gains
+    equality: Gains
+    local: Gains  # the inequality role, at nodes
+    coupling: Gains  # the inequality role, at edges
+    lane_row: Ints  # -1 where the edge is hosted elsewhere
+    lane_node: Ints  # -1 where the node is hosted elsewhere
+    entry_lane: Ints
+    entry_column: Ints
+    entry_value: Floats
+    perturbations: tuple[Batch, ...]  # functions of time, numbered as in PERTURBED
+    traits: Traits
+
+    @property
+    def nodes(self) -> int:
+        return len(self.node_dim)
+
+    @property
+    def agents(self) -> int:
+        return len(self.node_dim) + len(self.edge_dim)
+
+    @property
+    def coupling_dim(self) -> Ints:
+        return self.edge_dim[self.equalities :]
+
+    @property
+    def constraint_dim(self) -> Ints:
+        return self.node_dim[self.constraint_node]
+
+    @cached_property
+    def node_start(self) -> Ints:
+        return starts(self.node_dim)
+
+    @cached_property
+    def column_node(self) -> Ints:
+        return owners(self.node_dim)
+
+    @cached_property
+    def row_edge(self) -> Ints:
+        return owners(self.edge_dim)
+
+    @cached_property
+    def entry_row(self) -> Ints:
+        return self.lane_row[self.entry_lane]
+
+    @cached_property
+    def slope_column(self) -> Ints:
+        """The column of each number in the local constraints' gradients."""
+        return spans(self.node_start[self.constraint_node], self.constraint_dim)
+
+    @cached_property
+    def slope_constraint(self) -> Ints:
+        return owners(self.constraint_dim)
+
+    @cached_property
+    def row_coupling(self) -> Ints:
+        """For each row past the equalities, its inequality edge, counted from the first of those."""
+        return owners(self.coupling_dim)
+
+    def gains(self, bank: str) -> Gains:
+        gains: Gains = getattr(self, bank)
+        return gains
+
+    def holder(self, bank: str) -> Ints:
+        """The agent that holds each compensator of a bank."""
+        if bank == "primal":
+            return self.column_node
+        if bank == "local":
+            return self.constraint_node
+        if bank == "equality":
+            return self.nodes + self.row_edge[: len(self.target)]
+        return np.arange(self.nodes + self.equalities, self.agents)
+
+    def omega(self, theta: Floats) -> Floats:
+        """Mθ, along the last axis."""
+        return add_by(self.entry_row, self.entry_value * theta[..., self.entry_column], len(self.row_edge))
+
+    def psi(self, price: Floats) -> Floats:
+        """Mᵀp, along the last axis."""
+        return add_by(self.entry_column, self.entry_value * price[..., self.entry_row], len(self.column_node))
+
+    def probes(self) -> tuple[Probe, Probe, Probe]:
+        """F, G and H, to evaluate away from a run."""
+        return (
+            Probe(self.costs, self.node_dim),
+            Probe(self.constraints, self.constraint_dim),
+            Probe(self.couplings, self.coupling_dim),
+        )
+
+    def lanes_of(self, hosted: Mask) -> Mask:
+        return hosted[self.lane_node] | hosted[self.nodes + self.row_edge[self.lane_row]]
+
+    def restrict(self, hosted: Mask) -> Model:
+        """The part with the hosted agents, their own functions and no others, and every lane that touches them."""
+        nodes, edges = hosted[: self.nodes], hosted[self.nodes :]
+        columns, rows = nodes[self.column_node], edges[self.row_edge]
+        lanes, entries = self.lanes_of(hosted), columns[self.entry_column]
+        constraints = nodes[self.constraint_node]
+        primal, equality, local, coupling = (self.gains(bank).take(hosted[self.holder(bank)]) for bank in BANKS)
+        return Model(
+            node_dim=self.node_dim[nodes],
+            edge_dim=self.edge_dim[edges],
+            equalities=int(edges[: self.equalities].sum()),
+            costs=take(self.costs, nodes),
+            constraints=take(self.constraints, constraints),
+            constraint_node=renumber(nodes)[self.constraint_node[constraints]],
+            couplings=take(self.couplings, edges[self.equalities :]),
+            target=self.target[rows[: len(self.target)]],
+            primal=primal,
+            equality=equality,
+            local=local,
+            coupling=coupling,
+            lane_row=renumber(rows)[self.lane_row[lanes]],
+            lane_node=renumber(nodes)[self.lane_node[lanes]],
+            entry_lane=renumber(lanes)[self.entry_lane[entries]],
+            entry_column=renumber(columns)[self.entry_column[entries]],
+            entry_value=self.entry_value[entries],
+            perturbations=self.perturbations,
+            traits=self.traits,
+        )

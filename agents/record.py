@@ -1,0 +1,138 @@
+"""The record: every state, signal and ledger moment of a set of agents at one instant, in one flat array.
+
+The engine works in the record, so a sample is one copy and a checkpoint needs little else. Each section has one number
+for each element of some *space* (columns, equality rows, auxiliary states and so on). A part's record has the same
+sections as the whole network's, over its own elements of each space.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+
+import numpy as np
+
+from .arrays import Floats, Ints, Mask
+from .model import BANKS, Model, Traits
+
+# The projected states come last, so that one range covers them.
+STATES = {
+    "primal": "primal",
+    "primal_aux": "primal_aux",
+    "equality": "equality",
+    "equality_aux": "equality_aux",
+    "wave_node": "wave_node",
+    "wave_edge": "wave_edge",
+    "local": "local",
+    "local_aux": "local_aux",
+    "coupling": "coupling",
+    "coupling_aux": "coupling_aux",
+}
+# Signal to its space. Each has a centre, a first moment, and a cross moment with the signal that leads it.
+BOOKED = {
+    "theta": "primal",
+    "gradient": "primal",
+    "psi": "primal",
+    "eta": "constrained",
+    "heard": "heard",
+    "error": "equality",
+    "mu": "equality",
+    "omega": "coupled",
+    "price": "coupled",
+    "local": "local",
+    "local_rate": "local",
+    "coupling": "coupling",
+    "coupling_rate": "coupling",
+}
+_SIGNALS = {
+    "objective": "node",
+    "gradient": "primal",
+    "psi": "primal",
+    "eta": "constrained",
+    "local_value": "local",
+    "local_output": "local",
+    "local_slope": "slope",
+    "error": "equality",
+    "mu": "equality",
+    "omega": "coupled",
+    "price": "coupled",
+    "coupling_value": "coupling",
+    "coupling_output": "coupling",
+    "coupling_slope": "coupled",
+    "heard": "heard",
+    "wave_node_arrived": "wave_node",
+    "wave_edge_arrived": "wave_edge",
+}
+AUX_INTEGRALS = ("state_cost", "effort", "perturbation", "input")
+
+
+@cache
+def _sections(traits: Traits) -> dict[str, str]:
+    sections = STATES | _SIGNALS
+    if traits.auxiliary or traits.implicit:
+        sections["theta"] = "primal"
+    for signal, space in BOOKED.items():
+        sections |= {f"{signal}.{moment}": space for moment in ("centre", "first", "cross")}
+    for bank in BANKS:
+        sections |= {f"{bank}_aux.{integral}": f"{bank}_aux" for integral in AUX_INTEGRALS}
+    sections["feedforward.primal"] = "implicit"
+    sections["feedforward.cross"] = sections["feedforward.perturbation"] = "perturbed"
+    return sections
+
+
+def spaces(model: Model, heard: Ints, waves: Ints) -> dict[str, Ints]:
+    """The agent that holds each element of each space.
+
+    `heard` lists the entries of M whose link is not ideal, and `waves` the lanes that carry waves.
+    """
+    result = {bank: model.holder(bank) for bank in BANKS}
+    result |= {f"{bank}_aux": result[bank][model.gains(bank).owner] for bank in BANKS}
+    primal, equality, traits = result["primal"], result["equality"], model.traits
+    wave_node, wave_row = model.lane_node[waves], model.lane_row[waves]
+    return result | {
+        "node": np.arange(model.nodes),
+        "constrained": primal if traits.constrained else primal[:0],
+        "implicit": primal if traits.implicit else primal[:0],
+        "perturbed": equality if traits.perturbed_feedforward else equality[:0],
+        "slope": model.constraint_node[model.slope_constraint],
+        "coupled": model.nodes + model.row_edge[len(equality) :],
+        "heard": primal[model.entry_column[heard]],
+        "wave_node": wave_node[wave_node >= 0],
+        "wave_edge": model.nodes + model.row_edge[wave_row[wave_row >= 0]],
+    }
+
+
+class Layout:
+    """Where each section lies."""
+
+    def __init__(self, traits: Traits, sizes: Mapping[str, int]) -> None:
+        self.traits, self.sizes = traits, dict(sizes)
+        self.sections: dict[str, slice] = {}
+        self.size = 0
+        for name, space in _sections(traits).items():
+            self.sections[name] = slice(self.size, self.size + sizes[space])
+            self.size += sizes[space]
+        self.sections.setdefault("theta", self.sections["primal"])
+        self.states = self.sections["coupling_aux"].stop
+
+    def pieces(self, holders: Mapping[str, Ints], hosted: Mask) -> Iterator[tuple[slice, Ints, slice]]:
+        """For the part that hosts some agents: a section of the whole, its elements there, and their place here."""
+        own = {space: np.flatnonzero(hosted[holder]) for space, holder in holders.items()}
+        part = Layout(self.traits, {space: len(elements) for space, elements in own.items()})
+        for name, space in _sections(self.traits).items():
+            if len(own[space]):
+                yield self.sections[name], own[space], part.sections[name]
+
+
+class Record:
+    """Sections by name, of one record or of a stack of them."""
+
+    def __init__(self, layout: Layout, values: Floats) -> None:
+        self.layout, self.values = layout, values
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.values[..., self.layout.sections[name]]
+
+    def prices(self) -> Floats:
+        """p for every row of M."""
+        return np.concatenate([self["mu"], self["price"]], axis=-1)

@@ -1,0 +1,143 @@
+"""What the agents' kernels work on. Arrays that share a name with a section of the record are that section."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .arrays import Floats, Indices, Ints
+from .functions import Calls
+from .structs import Struct
+
+
+@dataclass
+class Sums(Struct):
+    """`result[row] = Σ weight[k] * source[index[k]]`, over k in `start[row] : start[row + 1]`, in that order."""
+
+    rows: int
+    width: int  # the length that all rows share, or 0
+    start: Indices
+    index: Indices
+    weight: Floats
+    source: Floats
+    result: Floats
+
+
+@dataclass
+class States(Struct):
+    size: int
+    projected_from: int
+    now: Floats  # at this stage
+    base: Floats  # at the start of the step
+    rate: Floats
+    increment: Floats
+
+
+@dataclass
+class Moments(Struct):
+    """`first` is ∫(value - centre), and `cross` is ∫(value - centre)(lead's value - lead's centre)."""
+
+    size: int
+    value: Floats
+    centre: Floats
+    first: Floats
+    cross: Floats
+
+
+@dataclass
+class Bank(Struct):
+    """Compensators of one role."""
+
+    size: int
+    projected: bool
+    b: Floats
+    d: Floats
+    input: Floats
+    summed: Floats  # Σ s_k; the same array as `state` when there is nothing to add
+    adds: bool
+    output: Floats
+    state: Floats
+    base: Floats
+    rate: Floats
+    state_moments: Moments
+    rate_moments: Moments
+    aux_size: int
+    owner: Ints
+    aux_b: Floats
+    aux_a: Floats
+    aux: Floats
+    aux_base: Floats
+    aux_rate: Floats
+    state_cost: Floats  # ∫ s_k²
+    effort: Floats  # ∫ u_k²
+    perturbation: Floats  # ∫ v²
+    aux_input: Floats  # ∫ s_k e
+
+
+@dataclass
+class Nodes(Struct):
+    count: int
+    implicit: bool
+    constrained: bool
+    start: Ints  # first column of each node
+    constraint_start: Ints
+    slope_start: Ints
+    slope_column: Ints
+    slope_constraint: Ints
+    slope: Floats  # ∇G
+    primal: Bank
+    local: Bank
+    theta: Moments
+    gradient: Moments
+    eta: Moments
+    psi: Moments
+    heard: Moments  # the price on each link that is not ideal
+    heard_column: Indices
+    feedforward: Floats  # ∫ φ²
+    previous: Floats  # θ before the latest local solve
+    gradients: Calls
+    objectives: Calls
+    constraints: Calls
+
+
+@dataclass
+class Edges(Struct):
+    has_target: bool
+    target: Floats
+    equality: Bank
+    error: Moments  # ω - r
+    mu: Moments
+    perturbed: bool
+    cross: Floats  # ∫ (ω - r) v
+    perturbation: Floats  # ∫ v²
+    start: Ints  # first row of each inequality edge
+    coupling: Bank
+    omega: Moments
+    price: Moments
+    slope: Floats  # ∇H
+    incident: Floats  # what the links add up to; ω itself unless they carry waves
+    constraints: Calls
+
+
+@dataclass
+class Ports(Struct):
+    """How the agents read their links."""
+
+    error: Sums
+    incident: Sums
+    psi: Sums
+    heard: Sums
+    waves: bool
+    wave_price: Sums  # p = w + z x
+    wave_start: Ints  # each node's rows of `wave_price`
+    equality_admittance: Floats  # Σ 1/z over a row's wave links
+    coupling_admittance: Floats
+    kappa: Floats  # damping of the network-wide loop, per column
+
+
+@dataclass
+class Agents(Struct):
+    nodes: Nodes
+    edges: Edges
+    states: States
+    v: Floats  # the perturbations now
+    work: Floats  # room for Newton's method

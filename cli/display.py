@@ -1,0 +1,112 @@
+"""Tables and progress bars. Users' names are shown as they are, never read as markup."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+_MOST_ROWS = 8
+
+
+def text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join([*map(text, value[:4]), *["..."] * (len(value) > 4)])
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    return "-" if value is None else "".join(each if each.isprintable() else " " for each in str(value))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    shown = Table(*map(Text, header), box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False, pad_edge=False)
+    for column in shown.columns:
+        column.overflow = "fold"
+    for row in rows:
+        shown.add_row(*(Text(text(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 160).print(shown)
+    print()
+
+
+def first_rows(rows: Iterable[Sequence[Any]], total: int) -> list[Sequence[Any]]:
+    return [*islice(rows, _MOST_ROWS), *[[f"({total - _MOST_ROWS:,} more)"]] * (total > _MOST_ROWS)]
+
+
+def show_summary(summary: dict[str, Any], folder: object) -> None:
+    """The reason for a run that went wrong is on standard error already."""
+    sound = summary["status"] in ("converged", "finished")
+    print(f"{summary['status'].capitalize()}. {summary['reason'] if sound else ''}".strip(), end="\n\n")
+    rows: list[Sequence[Any]] = []
+    if sound:
+        ledger, answer = summary["ledger"], summary["problem"] or {}
+        for name, values in answer.items():
+            if isinstance(values, dict):
+                table((name, "value"), first_rows(values.items(), len(values)))
+        if not answer and (theta := summary.get("theta")):
+            table(
+                ("node", "theta", "cost J"),
+                first_rows(((name, each, ledger["agents"][name]) for name, each in theta.items()), len(theta)),
+            )
+        if costly := sorted(((each, name) for name, each in ledger.get("links", {}).items() if each), reverse=True):
+            table(("edge", "supply of its links"), first_rows(((name, each) for each, name in costly), len(costly)))
+        rows += [(name, value) for name, value in answer.items() if isinstance(value, float)] or [
+            ("objective", summary["objective"])
+        ]
+        rows += [("total cost J", ledger["cost"]), ("initial storage V(0)", ledger["initial_storage"])]
+        extras = {
+            "final_storage": "final storage V(T)",
+            "network_supply": "network supply",
+            "perturbation": "perturbation P",
+        }
+        rows += [
+            (label, ledger[key])
+            for key, label in extras.items()
+            if abs(ledger[key] or 0) > 1e-5 * (ledger["initial_storage"] or 0)
+        ]
+        rows += [("ledger residual", f"{ledger['residual'] or 0:.1e} ({ledger['reference']} reference)")]
+        rows += [("settling time", summary["metrics"]["settling_time"]), ("digest", summary["digest"][:16])]
+    workers, traffic = len(summary["workers"]), summary["traffic"]
+    rows += [
+        (
+            "steps",
+            f"{summary['steps']:,} of {summary['step']:.6g} in {summary['timing']['simulate']:.3g} s on {workers} worker{'s' * (workers > 1)}",
+        )
+    ]
+    rows += [("packets", f"{traffic['packets']:,}, of which {traffic['lost']:,} lost")] * bool(traffic["packets"])
+    table(("", ""), rows)
+    if free := summary["free_running"]:
+        links = ((each["from"], each["to"], each["latency"], each["staleness"]) for each in free["links"])
+        table(("from", "to", "latency", "staleness"), first_rows(links, len(free["links"])))
+        print(f"To model these links in lock-step, in simulated seconds:\n\n{free['toml']}")
+    if folder:
+        print(f"Saved in {folder}")
+
+
+@contextlib.contextmanager
+def progress(label: str) -> Iterator[Callable[[float, float | None], None] | None]:
+    """A function of what is done and the total, or None when standard error is no terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=None)
+
+        def update(done: float, total: float | None) -> None:
+            bar.update(
+                task,
+                completed=done,
+                total=total,
+                description=f"{label} {done:.5g}" + (f" of {total:.5g}" if total else ""),
+            )
+
+        yield update

@@ -1,0 +1,142 @@
+"""The commands about one run: run, resume, check and example."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from . import display
+from .common import (
+    PLACEMENT,
+    STATUSES,
+    SUPERVISION,
+    Folder,
+    Force,
+    Json,
+    Out,
+    ScenarioPath,
+    Settings,
+    emit,
+    folder_for,
+    parse_settings,
+    passing,
+    read_scenario,
+)
+
+if TYPE_CHECKING:
+    from ..orchestrator.result import RunResult
+
+
+def _carry_out(start: Callable[..., RunResult], as_json: bool) -> None:
+    from ..orchestrator.conductor import Interrupted
+
+    try:
+        with display.progress("t =") as progress:
+            result = start(progress=progress)
+    except Interrupted as stopped:
+        result = stopped.result
+    summary, folder = result.summary, result.folder
+
+    def show() -> None:
+        display.show_summary(summary, folder)
+        if (
+            folder
+            and summary["status"] in ("failed", "interrupted")
+            and summary["steps"]
+            and not summary["free_running"]
+        ):
+            print(f"To go on: saddlenet resume {folder}")
+
+    emit(as_json, summary, show, STATUSES.get(summary["status"], 0))
+
+
+@passing(*PLACEMENT, *SUPERVISION, "speed")
+def run(
+    scenario: ScenarioPath,
+    settings: Settings = None,
+    out: Out = None,
+    force: Force = False,
+    no_save: Annotated[bool, typer.Option("--no-save", help="Write no folder, and so no checkpoints.")] = False,
+    as_json: Json = False,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Run a scenario.
+
+    \b
+    Example:
+      saddlenet run paper --workers 3 --set links.delay=0.1 --out runs/late
+    """
+    from ..studies import runs
+
+    if no_save and out:
+        raise typer.BadParameter("it cannot go with --out", param_hint="--no-save")
+    given = read_scenario(scenario, settings)
+    with contextlib.nullcontext() if no_save else folder_for(out, given.name) as folder:
+        _carry_out(lambda **more: runs.run(given, out=folder, force=force, **options, **more), as_json)
+
+
+@passing(*PLACEMENT, *SUPERVISION)
+def resume(
+    folder: Folder,
+    horizon: Annotated[float | None, typer.Option(metavar="TIME", help="Go on to this time instead.")] = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Go on from a run's last checkpoint, on any transport and number of workers.
+
+    \b
+    Example:
+      saddlenet resume runs/paper --horizon 100 --workers 2
+    """
+    from ..studies import runs
+
+    _carry_out(
+        lambda **more: runs.resume(folder, horizon=horizon, set=parse_settings(settings), **options, **more), as_json
+    )
+
+
+@passing("transport", "workers")
+def check(scenario: ScenarioPath, settings: Settings = None, as_json: Json = False, *, options: dict[str, Any]) -> None:
+    """Validate a scenario, and say what would run.
+
+    \b
+    Example:
+      saddlenet check paper --set links.delay=0.013
+    """
+    from ..studies import runs
+
+    found = runs.check(read_scenario(scenario, settings), **options)
+
+    def show() -> None:
+        print("The scenario is valid.\n")
+        display.table(("", ""), ((key.replace("_", " "), value) for key, value in found.items() if key != "warnings"))
+        for warning in found["warnings"]:
+            print(f"Warning: {warning}")
+
+    emit(as_json, found, show)
+
+
+@passing()
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The example to print.")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the bundled scenarios, or print one.
+
+    \b
+    Example:
+      saddlenet example paper > paper.toml
+    """
+    from ..scenario.examples import bundled, examples
+
+    if name is None:
+        emit(as_json, examples(), lambda: display.table(("", ""), examples().items()))
+    else:
+        content = bundled(name).read_text(encoding="utf-8")
+        emit(as_json, {"name": name, "text": content}, lambda: print(content, end=""))

@@ -1,0 +1,243 @@
+"""The commands that make many runs: compare, verify, sweep, margin and tune."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import display
+from .common import (
+    CLAIM_FAILED,
+    DIVERGED,
+    FAILED,
+    PLACEMENT,
+    Force,
+    Json,
+    Out,
+    ScenarioPath,
+    Settings,
+    emit,
+    folder_for,
+    passing,
+    read_scenario,
+)
+
+Yardstick = Annotated[str, typer.Option(metavar="NAME", help="settling_time, overshoot, squared_error or sigma1.")]
+Seeds = Annotated[int, typer.Option(metavar="N", help="Repeat each run with this many seeds.")]
+_SWEEP_ROWS = 40
+
+
+@passing(*PLACEMENT)
+def compare(
+    scenario: ScenarioPath,
+    algorithm: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=TABLE]",
+            help="A preset, `own` for the scenario's, or a name for an inline [algorithm] table. May be repeated.",
+        ),
+    ] = None,
+    yardstick: Yardstick = "settling_time",
+    settings: Settings = None,
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Run one problem under several algorithms, by default the paper's three.
+
+    \b
+    Example:
+      saddlenet compare paper --algorithm standard --algorithm 'mine={ equality = { d = 2 } }'
+    """
+    from ..scenario.document import parse_value
+    from ..studies import comparison
+    from ..studies.yardsticks import YARDSTICKS, measure
+
+    given = read_scenario(scenario, settings)
+    named = {
+        name: parse_value(table) if table else name
+        for name, _, table in (each.partition("=") for each in algorithm or comparison.PAPERS_THREE)
+    }
+    with folder_for(out, f"{given.name}-compare") as folder, display.progress("t =") as progress:
+        found = comparison.compare(
+            given, named, yardstick=yardstick, out=folder, force=force, progress=progress, **options
+        )
+    summaries = found.summary["runs"]
+
+    def show() -> None:
+        print(f"Ranked by {yardstick.replace('_', ' ')}. J is left out: each algorithm minimises its own.\n")
+        rows = (
+            [name, summaries[name]["status"], *(measure(summaries[name], each) for each in YARDSTICKS)]
+            for name in found.ranking
+        )
+        display.table(["algorithm", "status", *(each.replace("_", " ") for each in YARDSTICKS)], rows)
+        print(f"Saved in {folder}, with the figure {folder / comparison.FIGURE}")
+
+    emit(as_json, found.summary, show, FAILED * any(each["status"] == "failed" for each in summaries.values()))
+
+
+@passing(*PLACEMENT)
+def verify(
+    scenario: ScenarioPath, settings: Settings = None, as_json: Json = False, *, options: dict[str, Any]
+) -> None:
+    """Test the paper's claims on a scenario.
+
+    \b
+    Example:
+      saddlenet verify paper --set algorithm.preset=auxiliary
+    """
+    from ..studies import verification
+
+    with display.progress("t =") as progress:
+        found = verification.verify(read_scenario(scenario, settings), progress=progress, **options)
+
+    def show() -> None:
+        for check in found["checks"]:
+            print(f"{check['status']:<15} {check['claim']}\n{'':<15}   {display.text(check['detail'])}")
+        advice = "A claim fails. Check that the problem is convex, and try a shorter step."
+        print(f"\n{'Every claim that applies holds.' if found['holds'] else advice}")
+
+    emit(
+        as_json, found, show, DIVERGED if found["run"]["status"] == "diverged" else CLAIM_FAILED * (not found["holds"])
+    )
+
+
+@passing(*PLACEMENT)
+def sweep(
+    scenario: ScenarioPath,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=V1,V2,...", help="A dotted key and its values, or FIRST:LAST:COUNT. May be repeated."
+        ),
+    ] = None,
+    seeds: Seeds = 1,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="How many runs at a time. By default, one for each core.")
+    ] = None,
+    yardstick: Yardstick = "settling_time",
+    settings: Settings = None,
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Run a grid of scenarios. The same command goes on with one that was interrupted.
+
+    \b
+    Example:
+      saddlenet sweep paper --vary links.delay=0,0.1,0.2 --vary links.loss=0,0.3 --seeds 5
+    """
+    from ..studies import sweeping
+
+    given, grid = read_scenario(scenario, settings), dict(map(sweeping.parse_vary, vary or ()))
+    if len(grid) < len(vary or ()) or not (grid or seeds > 1):
+        raise typer.BadParameter("give each key once, and at least one key or --seeds", param_hint="--vary")
+    folder = out or Path("runs") / f"{given.name}-sweep-{sweeping.identity(given, grid, seeds)[:6]}"
+    try:
+        with display.progress("run") as progress:
+            study = {
+                "seeds": seeds,
+                "jobs": jobs,
+                "yardstick": yardstick,
+                "out": folder,
+                "force": force,
+                "progress": progress,
+            }
+            found = sweeping.sweep(given, grid, **study, **options)  # type: ignore[arg-type]
+    except KeyboardInterrupt:
+        print(
+            f"Interrupted. The finished runs are in {folder}, and the same command goes on from there.", file=sys.stderr
+        )
+        raise
+    summaries = [run["summary"] for run in found.runs]
+    notes = dict.fromkeys(note for each in summaries for note in each.get("warnings", [each["reason"]]))
+    for note in list(notes | dict.fromkeys(each["reason"] for each in summaries if each["status"] == "failed"))[:10]:
+        print(f"Warning: {note}", file=sys.stderr)
+
+    def show() -> None:
+        header, rows = found.table()
+        shown = [
+            *range(header.index("seed") + (seeds > 1)),
+            *map(header.index, ("status", yardstick, "network_supply")),
+        ]
+        if len(rows) <= _SWEEP_ROWS:
+            display.table([header[k] for k in shown], ([row[k] for k in shown] for row in rows))
+        print(
+            f"{len(rows):,} runs: {', '.join(f'{count:,} {status}' for status, count in Counter(each['status'] for each in summaries).items())}."
+        )
+        print(f"Saved in {folder}, with {sweeping.TABLE} and {sweeping.FIGURE}")
+
+    emit(as_json, found.summary, show, FAILED * any(each["status"] == "failed" for each in summaries))
+
+
+@passing()
+def margin(scenario: ScenarioPath, settings: Settings = None, as_json: Json = False) -> None:
+    """Find the delay at which stability is lost.
+
+    \b
+    Example:
+      saddlenet margin paper --set algorithm.preset=standard
+    """
+    from ..studies import delay_margin
+
+    with display.progress("trial") as progress:
+        found = delay_margin.margin(read_scenario(scenario, settings), progress)
+
+    def show() -> None:
+        print(found["verdict"], end="\n\n")
+        labels = {
+            "measured": "measured, by simulation",
+            "predicted": "predicted, by linearising",
+            "frequency": "frequency (rad/s)",
+        }
+        display.table(("", ""), ((label, found[key]) for key, label in labels.items()))
+        for note in found["notes"]:
+            print(f"Note: {note}.")
+
+    emit(as_json, found, show)
+
+
+@passing()
+def tune(
+    scenario: ScenarioPath,
+    yardstick: Yardstick = "squared_error",
+    budget: Annotated[int, typer.Option(metavar="N", help="The most sets of gains to try.")] = 300,
+    bound: Annotated[float, typer.Option(metavar="FACTOR", help="How far a gain may move, up or down.")] = 4.0,
+    seeds: Seeds = 1,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Search the gains against a yardstick, under the scenario's own links.
+
+    \b
+    Example:
+      saddlenet tune paper --set links.delay=0.2 --yardstick settling_time
+    """
+    from ..studies import tuning
+
+    with display.progress("try") as progress:
+        found = tuning.tune(
+            read_scenario(scenario, settings),
+            yardstick=yardstick,
+            budget=budget,
+            bound=bound,
+            seeds=seeds,
+            progress=progress,
+        )
+    before, after = (
+        display.text(found[key]) if found[key] is not None else "none (it diverges or never settles)"
+        for key in ("before", "after")
+    )
+    shown = f"# {yardstick}: {before} before, {after} after, in {found['runs']} runs.\n{found['toml']}"
+    emit(as_json, found, lambda: print(shown, end=""), DIVERGED * (found["after"] is None))
+
+
+COMMANDS = (compare, verify, sweep, margin, tune)

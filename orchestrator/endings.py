@@ -1,0 +1,115 @@
+"""What an ending means: whether a shorter step deserves a try, and the sentence that tells the user."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..agents.ledger import Books, Optimum
+from ..agents.methods import METHODS
+from .checkpoint import Progress
+from .clock import BLOW_UP, Ending, imbalance
+from .engine import Fault
+from .plan import Plan
+from .samples import Samples
+
+MAX_HALVINGS = 20
+# The ledger's residual falls only slowly with the step where a constraint switches, so accuracy gets fewer tries.
+MAX_HALVINGS_FOR_ACCURACY = 10
+# No try is made that would need more steps, or agent-steps, than this to get as far as the last.
+_MOST_STEPS, _MOST_WORK = 4_000_000, 2e9
+_DELAY_ADVICE = (
+    "The links' delay is the likely cause: `saddlenet margin` finds how much this algorithm can take, "
+    "and `waves = true` under [links] makes it stable for any constant delay."
+)
+
+
+def _resolved_growth(plan: Plan, samples: Samples, progress: Progress) -> bool:
+    """Had the states already grown large while the ledger still balanced? Then the step is not to blame."""
+    if samples.count < 2:
+        return False
+    time, values = samples.last()
+    grown = np.abs(values[: plan.layout.states]).max() > 1e3 * progress.limit / BLOW_UP
+    return bool(grown) and imbalance(plan, time, values) < 100 * METHODS[plan.run.method].imbalance
+
+
+def _network_pumps(plan: Plan, samples: Samples) -> bool:
+    if not plan.problem.links or samples.count < 2:
+        return False
+    time, values = samples.last()
+    record = plan.record(values)
+    books = Books(plan.model, record, time, Optimum.reached(record))
+    return bool(books.link_supply(plan.heard).sum() > 0.5 * books.initial_storage().sum())
+
+
+def worth_halving(plan: Plan, ending: Ending, samples: Samples, progress: Progress) -> bool:
+    fault = ending.fault
+    if fault is None:
+        return ending.why == "inaccurate"
+    steps = 2 * fault.tick // plan.stages
+    if not plan.automatic or fault.kind not in ("cost", "constraint", "wild") or fault.tick == 0:
+        return False
+    if progress.halvings >= MAX_HALVINGS or steps > _MOST_STEPS or steps * plan.model.agents > _MOST_WORK:
+        return False
+    with np.errstate(all="ignore"):
+        return not (
+            _resolved_growth(plan, samples, progress) or (progress.halvings >= 4 and _network_pumps(plan, samples))
+        )
+
+
+def fault_time(plan: Plan, fault: Fault) -> float:
+    step, stage = divmod(fault.tick, plan.stages)
+    return (step + METHODS[plan.run.method].offsets[stage]) * plan.schedule.step
+
+
+def _advice(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> str:
+    step, links = plan.schedule.step, plan.problem.links
+    too_long = step * plan.problem.fastest_rate > 2.5 or plan.run.method != "rk4"
+    if links and links.lag() > 0 and not (too_long and not plan.automatic):
+        return f"{_DELAY_ADVICE} A smaller `step` is unlikely to help."
+    if plan.automatic or (not too_long and _resolved_growth(plan, samples, progress)):
+        tried = f", and it was halved {progress.halvings} times" if progress.halvings else ""
+        return f"A smaller `step` is unlikely to help{tried}: check that the problem is convex, bounded and feasible within the costs' domains."
+    advice = f"A smaller `step` than {step:g} may help; leave it out to have one chosen."
+    return f"{advice} If not: {_DELAY_ADVICE}" if links and links.lag() > 0 else advice
+
+
+def _explain_fault(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> tuple[str, str]:
+    who = plan.problem.describe(fault.agent) if fault.agent >= 0 else ""
+    when = f"at t = {fault_time(plan, fault):.6g}"
+    if fault.kind == "raised":
+        return "failed", f"A function of {who} raised {fault.detail.splitlines()[-1]} {when}.\n{fault.detail}"
+    fixed = {
+        "time": f"An expression in t, under [perturbation] or `varying`, is not finite {when}; a smaller `step` will not help.",
+        "stray": f"The `varying` delay of a link to {who} left the range that it had when tried, {when}. Keep it bounded.",
+        "unsettled": f"The loop through the nodes' and the edges' feed-forward did not settle {when}. A smaller `step` will not help; lower one of the two `d`.",
+    }
+    if fault.kind in fixed:
+        return "diverged", fixed[fault.kind]
+    what = "blew up" if fault.kind == "wild" else f"left the domain of its {fault.kind}"
+    with np.errstate(all="ignore"):
+        reason = f"{who[0].upper()}{who[1:]} {what} {when}. {_advice(plan, fault, samples, progress)}"
+    return "diverged", f"{reason}\n{fault.detail}" if fault.detail else reason
+
+
+def explain(plan: Plan, ending: Ending, samples: Samples, progress: Progress, residual: float) -> tuple[str, str]:
+    """The summary's status and reason."""
+    if ending.fault:
+        return _explain_fault(plan, ending.fault, samples, progress)
+    if ending.why == "failure":
+        return "failed", ending.message[0].upper() + ending.message[1:]
+    time, tolerance = plan.schedule.time(progress.step), plan.run.tolerance
+    if ending.why == "interrupted":
+        return "interrupted", f"Interrupted at t = {time:.6g}, step {progress.step}."
+    if residual <= tolerance:
+        return "converged", f"The KKT residuals are within {tolerance:g} at t = {time:.6g}."
+    end = (
+        f"the horizon t = {time:.6g}"
+        if ending.why == "horizon"
+        else f"the cap of {progress.step:,} steps (`max_steps`)"
+    )
+    reason = f"Reached {end} with a KKT residual of {residual:.2g}, above the tolerance {tolerance:g}"
+    links = plan.problem.links
+    if links and links.lag() > 0 and residual >= progress.first_residual:
+        return "finished", f"{reason} and no lower than at the start. {_DELAY_ADVICE}"
+    hint = '; the problem may be infeasible, or need preset = "auto"' if ending.why == "cap" else ""
+    return "finished", f"{reason}{hint}."

@@ -1,0 +1,45 @@
+"""Structured logs. Every line carries the run, the worker and the step."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from .options import LOG_LEVELS
+
+
+class Log:
+    """Writes to standard error from `level` up, and to `file`, once set, as JSON lines from "info" up."""
+
+    def __init__(self, run: str, level: str, worker: str = "orchestrator") -> None:
+        self.run, self.step = run, 0
+        self.file: Path | None = None
+        self._worker, self._least = worker, LOG_LEVELS.index(level)
+
+    def __call__(self, level: str, event: str, **fields: Any) -> None:
+        rank = LOG_LEVELS.index(level)
+        fields = {"run": self.run, "worker": self._worker, "step": self.step} | fields
+        if rank >= self._least:
+            self._write(sys.stderr, level, event, fields)
+        if self.file and rank >= min(self._least, 1):
+            # A full disk is reported where it matters: by the samples and the checkpoints.
+            with contextlib.suppress(OSError), self.file.open("a", encoding="utf-8") as stream:
+                self._write(stream, level, event, fields)
+
+    @staticmethod
+    def _write(stream: Any, level: str, event: str, fields: dict[str, Any]) -> None:
+        import structlog
+
+        processors: list[Any] = [structlog.processors.add_log_level]
+        if stream is sys.stderr:
+            processors.append(structlog.dev.ConsoleRenderer(colors=False, sort_keys=False, pad_level=False))
+        else:
+            processors += [structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer(json.dumps)]
+        # A logger of our own leaves the user's structlog settings alone.
+        logger = structlog.wrap_logger(
+            structlog.WriteLogger(stream), processors, structlog.make_filtering_bound_logger(0)
+        )
+        getattr(logger, level)(event, **fields)

@@ -1,0 +1,37 @@
+"""What one worker is given: its own agents, the lanes that touch them, and how the run is stepped."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..agents.arrays import Floats, Ints
+from ..agents.formula import Formula
+from ..agents.functions import Batch
+from ..agents.model import Gains, Model, Traits
+from ..transport.links import Links, PacketModel
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """The same on every worker."""
+
+    method: str
+    step: float
+    one_hop: bool
+    loop: bool
+    primed: bool  # some link is not ideal, so a pass over ideal ones must come first
+    lookahead: int  # steps between exchanges over delayed links; 0 to exchange them like the others
+    workers: int
+
+
+@dataclass(frozen=True)
+class Part:
+    model: Model
+    links: Links
+    lane_peer: Ints  # the worker at a lane's other end, or -1; empty for the whole network
+    kappa: Floats
+    stepping: Stepping
+
+
+# All that a message to a worker may be made of.
+WIRE_KINDS = (Part, Stepping, Model, Gains, Traits, Batch, Formula, Links, PacketModel)

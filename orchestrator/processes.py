@@ -1,0 +1,18 @@
+"""How to start another Python that runs this same copy of the package."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+
+def python_command(module: str) -> list[str]:
+    # -P keeps the working folder off the path, where a user's own files could shadow ours.
+    return [sys.executable, "-P", "-m", f"saddlenet.{module}"]
+
+
+def python_environment() -> dict[str, str]:
+    """Our own import path, and no thread pools: the workers are the parallelism."""
+    script_folder = 0 if sys.flags.safe_path else 1
+    path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path[script_folder:] + sys.path[:script_folder])
+    return os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

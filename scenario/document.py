@@ -1,0 +1,215 @@
+"""A scenario as the user gave it: from a file or a dict, with settings laid over it."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..agents.callables import Function
+from .errors import ScenarioError
+from .examples import PREFIX, bundled, examples
+from .readers.text import read_text
+from .schema import validate
+
+MAX_SCENARIO_BYTES = 64 << 20
+# What stands for a Python callable in a stored scenario.
+NOT_STORED = "<a Python function>"
+_FILE_KEYS = (("network", "file"), ("nodes", "params"), ("problem", "case"), ("problem", "data"))
+_KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^."']+?))\s*(?:\.(?!$)|$)""")
+
+
+class Scenario:
+    """A checked scenario, from the path of a TOML file or from a dict of the same shape. It never changes.
+
+    `settings` maps dotted keys to values, as `--set` does: `Scenario("paper.toml", {"links.delay": 0.1})`.
+    """
+
+    def __init__(self, source: Source, settings: Mapping[str, Any] | None = None) -> None:
+        self.file: str | None = None
+        self.name, self.folder = "scenario", Path.cwd()
+        self.notes: list[str] = []
+        if isinstance(source, Scenario):
+            self.file, self.name, self.folder, self.notes = source.file, source.name, source.folder, source.notes
+            document = source.document
+        elif isinstance(source, Mapping):
+            document = plain(source)
+        elif isinstance(source, str | os.PathLike):
+            document = self._read(os.fspath(source))
+        else:
+            raise ScenarioError(f"A scenario is a path, a dict or a Scenario, not {type(source).__name__}.")
+        if _is_graph(document.get("network")):
+            document = document | {"network": {"graph": document["network"]}}
+        with self.blamed():
+            for key, value in (settings or {}).items():
+                document = _assign(document, split_key(key), plain(value), key)
+            self.document: dict[str, Any] = document
+            self.tables = validate(document)
+
+    def set(self, settings: Mapping[str, Any]) -> Scenario:
+        """A copy with some dotted keys set. None removes a key."""
+        return Scenario(self, settings)
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.file or self.name}>"
+
+    def _read(self, name: str) -> dict[str, Any]:
+        path = Path(name)
+        if name.startswith(PREFIX) or (name in examples() and not path.is_file()):
+            path = bundled(name.removeprefix(PREFIX))
+        self.file, self.name, self.folder = name, path.stem, path.absolute().parent
+        text = read_text(path, self.notes, limit=MAX_SCENARIO_BYTES)
+        try:
+            return tomllib.loads(text.replace("\xa0", " "))
+        except RecursionError:
+            raise ScenarioError("The file is nested too deeply to be a scenario.", file=name) from None
+        except ValueError as error:
+            found = re.search(r"at line (\d+)", str(error))
+            line = f" The line reads: {text.split(chr(10))[int(found[1]) - 1].strip()[:100]}" if found else ""
+            remedy = "Put text in straight quotes, write decimals with a point, and give each key once."
+            raise ScenarioError(f"This is not valid TOML: {error}. {remedy}{line}", file=name) from None
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Name this scenario's file in errors that name none."""
+        try:
+            yield
+        except ScenarioError as error:
+            error.file = error.file or self.file
+            raise
+
+    def path(self, name: str) -> Path:
+        """A file that the scenario names."""
+        if name.startswith(PREFIX):
+            return bundled(name.removeprefix(PREFIX))
+        path = self.folder / os.path.expanduser(name)
+        return self.folder / name.replace("\\", "/") if "\\" in name and not os.path.exists(path) else path
+
+    def bundle(self) -> tuple[dict[str, Any], dict[str, bytes]]:
+        """The document with its paths pointing into `inputs/`, and those files: all it needs on another machine."""
+        document, files = self.document, {}
+        for table, key in _FILE_KEYS:
+            name = document.get(table, {}).get(key)
+            if isinstance(name, str):
+                path = self.path(name)
+                stored = f"inputs/{key}-{path.name.removeprefix(f'{key}-')}"
+                try:
+                    files[stored] = path.read_bytes()
+                except OSError as error:
+                    raise ScenarioError(f"{error.strerror}. Check the path.", file=path, key=f"{table}.{key}") from None
+                document = _assign(document, [table, key], stored, key)
+        if (graph := self.tables.network.graph) is not None:
+            files["inputs/file-graph.json"] = _node_link(graph)
+            network = {key: value for key, value in document["network"].items() if key != "graph"}
+            document = document | {"network": network | {"file": "inputs/file-graph.json"}}
+        return document, files
+
+    @classmethod
+    def unbundle(cls, document: dict[str, Any], files: Mapping[str, bytes], folder: Path) -> Scenario:
+        for name, content in files.items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_bytes(content)
+        scenario = cls(document)
+        scenario.folder = folder
+        return scenario
+
+
+Source = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def storable(value: Any) -> Any:
+    """A document without its callables, which are never stored."""
+    if isinstance(value, dict):
+        return {key: storable(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [storable(each) for each in value]
+    return NOT_STORED if isinstance(value, Function) else value
+
+
+def split_key(key: str) -> list[str]:
+    parts, at = [], 0
+    while at < len(key) or not parts:
+        match = _KEY_PART.match(key, at)
+        if not match:
+            raise ScenarioError(f"{key!r} is not a dotted key. Write one such as run.horizon or node.v1.start.")
+        parts.append(next(part for part in match.groups() if part is not None))
+        at = match.end()
+    return parts
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or a bare word as a string."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"] if "\n" not in text else text
+    except (ValueError, RecursionError):
+        return float(text) if re.fullmatch(r"\s*[+-]?(\d+\.|\.\d+)\s*", text) else text.strip()
+
+
+def split_setting(text: str) -> tuple[str, str]:
+    found = re.fullmatch(r"""((?:"[^"]*"|'[^']*'|[^="'])+)=(.*)""", text, re.DOTALL)
+    if not found:
+        raise ScenarioError(f"{text!r} has no value. Write KEY=VALUE, as in run.horizon=20.")
+    return found[1].strip(), found[2]
+
+
+def _assign(holder: Any, parts: list[str], value: Any, key: str) -> Any:
+    """A copy with one value replaced, sharing everything off the path to it."""
+    if not parts:
+        return value
+    head, rest = parts[0], parts[1:]
+    if isinstance(holder, list) and head.isdecimal() and int(head) < len(holder):
+        return [_assign(each, rest, value, key) if place == int(head) else each for place, each in enumerate(holder)]
+    if holder is None or isinstance(holder, bool):
+        if value is None:
+            return holder
+        holder = {}
+    if not isinstance(holder, dict):
+        raise ScenarioError(f"There is no table to hold {head!r}. Set the whole value instead.", key=key)
+    result = holder | {head: _assign(holder.get(head), rest, value, key)}
+    return {name: each for name, each in result.items() if each is not None}
+
+
+def _is_graph(value: Any) -> bool:
+    return hasattr(value, "is_directed") and hasattr(value, "number_of_edges")
+
+
+def plain(value: Any) -> Any:
+    """Python's many containers and numbers, as those that TOML has."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, str | int | float) or _is_graph(value):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items() if each is not None}
+    if isinstance(value, list | tuple | range):
+        return [plain(each) for each in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return Function(value) if callable(value) else value
+
+
+def _node_link(graph: Any) -> bytes:
+    from .readers.topology import from_networkx
+
+    topology = from_networkx(graph, [])
+    ids = list(topology.names)
+    for alias, node in topology.aliases.items():
+        ids[node] = alias
+    nodes = [{"id": own, "label": name} for own, name in zip(ids, topology.names, strict=True)]
+    links = []
+    for source, sink, *measures in zip(topology.source, topology.sink, topology.length, topology.capacity, strict=True):
+        known = {
+            name: value for name, value in zip(("length", "capacity"), measures, strict=True) if np.isfinite(value)
+        }
+        links.append({"source": ids[source], "target": ids[sink]} | known)
+    demands: dict[str, dict[str, float]] = {}
+    for source, sink, amount in topology.demands:
+        demands.setdefault(ids[source], {})[ids[sink]] = amount
+    return json.dumps({"graph": {"demands": demands}, "nodes": nodes, "links": links}).encode()

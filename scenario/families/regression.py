@@ -1,0 +1,128 @@
+"""Ridge and logistic fits. A table's rows are dealt over the nodes like cards, and each node sees only its own.
+
+    minimise  Σ loss(row) + ridge/2 |β|²,  with the intercept free
+
+The loss is half the squared error, or the logistic one. θ holds the coefficients of the z-scored columns and then the
+intercept, whatever `standardize` says: without it the penalty is rescaled to fit, and the answer converted back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...agents.arrays import Floats
+from ...agents.formula import Formula, Step, Tape
+from ...agents.kkt import Units
+from .. import expressions
+from ..document import Scenario
+from ..errors import ScenarioError, suggest
+from ..network import topology_of
+from ..readers.table import Table, read_table
+from ..schema import NetworkTable, ProblemTable
+from .family import Family, with_agents
+
+MAX_FEATURES = 500
+DEFAULT_NETWORK = NetworkTable(generator="ring", size=4)
+
+
+def _column(table: Table, name: str, key: str) -> int:
+    column = table.find(name)
+    if column is None:
+        raise ScenarioError(f"{table.path.name} has no column {name!r}. {suggest(name, table.columns)}", key=key)
+    return column
+
+
+def _labels(table: Table, column: int, notes: list[str]) -> Floats:
+    """-1 and +1. Of two classes, the later in sorted order is the positive one."""
+    texts = table.text(column)
+    worded = all(any(letter.isalpha() for letter in text) for text in texts)
+    classes, which = np.unique(
+        np.array([text.casefold() for text in texts]) if worded else table.numbers(column), return_inverse=True
+    )
+    if len(classes) != 2:
+        odd = (
+            f" Row {table.lines[int((which == np.bincount(which).argmin()).argmax())]} has the rarest."
+            if len(classes) > 2
+            else ""
+        )
+        problem = f"A logistic fit needs two classes, but the column {table.columns[column]!r} has {len(classes)}.{odd}"
+        raise ScenarioError(f'{problem} Correct it, or use loss = "squared".', file=table.path)
+    if classes.tolist() not in ([0, 1], [-1, 1]):
+        notes.append(f"the positive class is {classes[1].item()!r}, and the other is {classes[0].item()!r}")
+    return 2.0 * which - 1.0
+
+
+def _row_tape(dim: int, logistic: bool) -> Tape:
+    """softplus(row·θ), or (row·θ - last column)², with the sum taken in pairs to keep the processor busy."""
+    tape: list[Step] = []
+
+    def emit(operation: str, a: int, b: int = 0) -> int:
+        tape.append((operation, a, b))
+        return len(tape) - 1
+
+    terms = [emit("mul", emit("column", k), emit("x", k)) for k in range(dim)]
+    while len(terms) > 1:
+        terms = [*terms[2:], emit("add", terms[0], terms[1])]
+    if logistic:
+        emit("softplus", terms[0])
+    else:
+        emit("power", emit("sub", terms[0], emit("column", dim)), 2)
+    return tuple(tape)
+
+
+def build(scenario: Scenario, problem: ProblemTable, notes: list[str]) -> Family:
+    if problem.data is None:
+        raise ScenarioError("A regression needs the path of a table. Add it.", key="problem.data")
+    network = scenario.tables.network if scenario.tables.network.given() else DEFAULT_NETWORK
+    names = topology_of(scenario, network, []).names
+    table, logistic = read_table(scenario.path(problem.data), notes), problem.loss == "logistic"
+    target = _column(table, problem.target or "target", "problem.target")
+    chosen = (
+        (_column(table, name, "problem.features") for name in problem.features)
+        if problem.features
+        else range(len(table.columns))
+    )
+    features = [column for column in dict.fromkeys(chosen) if column != target]
+    if not 0 < len(features) <= MAX_FEATURES:
+        raise ScenarioError(
+            f"There are {len(features)} columns to fit, and 1 to {MAX_FEATURES} are allowed. List some.",
+            key="problem.features",
+        )
+    raw = np.column_stack([table.numbers(column) for column in features])
+    y = _labels(table, target, notes) if logistic else table.numbers(target)
+
+    flat = np.ptp(raw, axis=0) == 0
+    notes += [
+        f"the column {table.columns[features[k]]!r} is constant, so its coefficient is 0" for k in np.flatnonzero(flat)
+    ]
+    mean, spread = np.where(flat, raw[0], raw.mean(axis=0)), np.where(flat, 1.0, raw.std(axis=0))
+    # A raw column that is tiny beside its penalty would make that penalty stiff, so it is scaled less.
+    unit = spread if problem.standardize else np.sqrt(spread**2 + problem.ridge / len(raw))
+    design = np.column_stack([(raw - mean) / unit, np.ones(len(raw))])
+    rows = -y[:, None] * design if logistic else np.column_stack([design, y]) / np.sqrt(2)
+    share = np.broadcast_to(problem.ridge / (2 * len(names)) / (1.0 if problem.standardize else unit**2), len(features))
+    dim = len(features) + 1
+    penalty = expressions.function(" + ".join(f"p[{k}]*x[{k}]^2" for k in range(dim - 1)), {"p": share[None]}, "x", dim)
+    penalty = replace(penalty, formula=Formula(penalty.formula.tape, _row_tape(dim, logistic)))
+
+    nodes = {}
+    for place, name in enumerate(names):
+        own = rows[place :: len(names)]
+        # A sum of squares needs no more rows than columns.
+        own = np.linalg.qr(own, mode="r") if not logistic and len(own) > dim + 1 else own
+        nodes[name] = {"cost": replace(penalty, rows=own), "dim": dim}
+
+    def answer(theta: Floats, _prices: Floats, _objective: float) -> dict[str, Any]:
+        *fitted, intercept = theta.reshape(-1, dim).mean(axis=0)
+        coefficients = np.array(fitted) / (1.0 if problem.standardize else unit)
+        intercept -= 0.0 if problem.standardize else coefficients @ mean
+        return {
+            "coefficients": {table.columns[k]: float(c) for k, c in zip(features, coefficients, strict=True)},
+            "intercept": float(intercept),
+        }
+
+    scale = 1.0 if logistic else min(1.0, float(y.std()) or 1.0)
+    return Family(with_agents(scenario.tables, nodes, {}, network), answer, Units(scale, scale))

@@ -1,0 +1,27 @@
+"""The sizes past which a scenario is refused before it can exhaust the machine."""
+
+from __future__ import annotations
+
+from .errors import ScenarioError
+
+GIB = 1 << 30
+MAX_AGENTS = 10_000_000
+MAX_ENTRIES = 40_000_000  # of M, and components of θ
+MAX_STEPS = 10**11
+MAX_SAMPLES = 10_000_000
+MAX_SAMPLE_BYTES_IN_MEMORY = 4 * GIB
+MAX_SAMPLE_BYTES_ON_DISK = 100 * GIB
+MAX_DELAY_BYTES = 2 * GIB
+
+
+def check_agents(count: int, key: str) -> None:
+    if count > MAX_AGENTS:
+        raise ScenarioError(
+            f"That makes {count:,} agents, and the limit is {MAX_AGENTS:,}. Use a smaller network.", key=key
+        )
+
+
+def check_entries(count: int, key: str) -> None:
+    if count > MAX_ENTRIES:
+        problem = f"That makes {count:,} variables or coefficients, and the limit is {MAX_ENTRIES:,}."
+        raise ScenarioError(f"{problem} Use a smaller network or a lower `dim`.", key=key)

@@ -1,0 +1,87 @@
+"""The graph of a scenario's [network] table, from whichever source it names."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+from .document import Scenario
+from .errors import ScenarioError, suggest
+from .generators import generate
+from .limits import check_agents
+from .names import Names
+from .readers.topology import Topology, count_components, from_networkx, largest_component, read_topology
+from .schema import NetworkTable
+
+
+def topology_of(scenario: Scenario, table: NetworkTable, notes: list[str], connected: bool = True) -> Topology:
+    """`connected` refuses a file or a graph in several parts, which would agree on nothing."""
+    given = table.given()
+    sources = [name for name in ("edges", "generator", "file", "graph") if name in given]
+    sources += ["nodes"] if "nodes" in given and sources != ["edges"] else []
+    if len(sources) != 1:
+        problem = f"It has both `{sources[0]}` and `{sources[1]}`. Keep one." if sources else "There is no network."
+        raise ScenarioError(f"{problem} Give `edges` or `nodes`, a `generator` and `size`, or a `file`.", key="network")
+    if not table.generator and (idle := given.keys() & {"size", "degree", "probability", "seed"}):
+        raise ScenarioError("This key is for a `generator`. Add one, or remove the key.", key=f"network.{min(idle)}")
+
+    if table.generator:
+        topology = generate(table, scenario.tables.run.seed if table.seed is None else table.seed)
+    elif table.file is not None:
+        topology = read_topology(scenario.path(table.file), notes)
+    elif table.graph is not None:
+        if not hasattr(table.graph, "is_directed"):
+            raise ScenarioError(
+                "This takes a networkx graph, from Python. In a file, use `edges`.", key="network.graph"
+            )
+        topology = from_networkx(table.graph, notes)
+    else:
+        topology = listed(table)
+    if table.component:
+        topology = largest_component(topology, notes)
+    elif connected and sources[0] in ("file", "graph") and (parts := count_components(topology)) > 1:
+        problem = f"The graph is disconnected: it has {parts} components, which cannot agree."
+        raise ScenarioError(f'{problem} Add component = "largest" to take the largest.', key=f"network.{sources[0]}")
+    check_agents(len(topology.names) + len(topology.source), "network")
+    return topology
+
+
+def listed(table: NetworkTable) -> Topology:
+    edges = [(str(source), str(sink)) for source, sink in table.edges or ()]
+    ends = dict.fromkeys(name for edge in edges for name in edge)
+    names = list(ends) if table.nodes is None else [str(name) for name in table.nodes]
+    place = {name: number for number, name in enumerate(names)}
+    if not names or "" in place:
+        raise ScenarioError("The network needs at least one node, and each needs a name.", key="network")
+    if len(place) < len(names):
+        raise ScenarioError(
+            f"{Counter(names).most_common(1)[0][0]!r} is listed twice. Remove one.", key="network.nodes"
+        )
+    for name in ends:
+        if name not in place:
+            raise ScenarioError(f"{name!r} is not in `nodes`. {suggest(name, names)}", key="network.edges")
+    for (source, sink), count in Counter(edges).items():
+        if source == sink or count > 1:
+            fault = "joins a node to itself" if source == sink else "is listed twice"
+            raise ScenarioError(f"The edge {source}->{sink} {fault}. Remove it.", key="network.edges")
+    return Topology.plain(names, [place[source] for source, _ in edges], [place[sink] for _, sink in edges])
+
+
+def node_names(topology: Topology) -> Names:
+    if isinstance(topology.names, Names):
+        return topology.names
+    return Names(len(topology.names), topology.names.__getitem__, topology.aliases)
+
+
+def count_parts(nodes: int, pairs: list[tuple[int, int]]) -> int:
+    """The components of a small graph, without the cost of importing SciPy."""
+    root = list(range(nodes))
+
+    def find(node: int) -> int:
+        while root[node] != node:
+            root[node] = root[root[node]]
+            node = root[node]
+        return node
+
+    for left, right in pairs:
+        root[find(left)] = find(right)
+    return sum(root[node] == node for node in range(nodes))

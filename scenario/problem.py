@@ -1,0 +1,212 @@
+"""From a scenario to a problem: the model, the agents' names, and what the links do."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..agents.arrays import NO_FLOATS, NO_INTS, Floats, add_by
+from ..agents.kkt import Units
+from ..agents.model import PERTURBED, Gains, Model, Traits
+from . import expressions, scaling
+from .batching import batches
+from .document import Scenario
+from .edges import EdgeData, build_edges
+from .families.family import Family, expand
+from .gains import Layer, bank_gains
+from .link_settings import LinkSettings, link_settings
+from .names import Names
+from .network import count_parts, node_names, topology_of
+from .nodes import NodeData, Outline, build_nodes
+from .readers.topology import Topology
+from .schema import Document, dotted
+from .survey import survey
+
+# Under `auto`, the network is slowed until a link's lag is at most this share of its time constant.
+_TOLERATED_LAG = 0.25
+
+
+@dataclass(frozen=True)
+class Problem:
+    scenario: Scenario
+    preset: str
+    model: Model
+    nodes: Names
+    edges: EdgeData
+    private: list[int]
+    topology: Topology
+    links: LinkSettings | None
+    shapes: scaling.Shapes
+    family: Family | None
+    notes: list[str]
+
+    @cached_property
+    def agents(self) -> Names:
+        count = len(self.nodes)
+        return Names(self.model.agents, lambda k: self.nodes[k] if k < count else self.edges.names[k - count])
+
+    @property
+    def units(self) -> Units:
+        return self.family.units if self.family else Units()
+
+    def describe(self, agent: int) -> str:
+        return f"{'node' if agent < len(self.nodes) else 'edge'} {self.agents[agent]!r}"
+
+    @cached_property
+    def fastest_rate(self) -> float:
+        if self.links is None or not self.links.waves.any():
+            return scaling.fastest_rate(self.model, self.shapes, NO_FLOATS)
+        rate = scaling.fastest_rate(self.model, self.shapes, self.links.impedance[self.edges.lane_link])
+        return max(rate, 2 * float(self.links.bandwidth.max()))
+
+
+def build(scenario: Scenario, outlines: Mapping[str, Outline] | None = None) -> Problem:
+    """`outlines` are what workers have told of their private nodes."""
+    with scenario.blamed(), np.errstate(all="ignore"):
+        return _build(scenario, outlines or {})
+
+
+def _build(scenario: Scenario, outlines: Mapping[str, Outline]) -> Problem:
+    notes = list(scenario.notes)
+    family = expand(scenario, notes)
+    tables = family.tables if family else scenario.tables
+    topology = topology_of(scenario, tables.network, notes, connected=not tables.coupling)
+    names = node_names(topology)
+    nodes = build_nodes(scenario, tables, names, notes, outlines)
+    edges = build_edges(tables, topology, names, nodes.dim, family.lengths if family else {})
+    if tables.network.edges and not tables.coupling:
+        pairs = list(zip(topology.source.tolist(), topology.sink.tolist(), strict=True))
+        if (parts := count_parts(len(names), pairs)) > 1:
+            notes.append(f"the network is disconnected: each of its {parts} components will find its own optimum")
+    links = link_settings(tables, edges, names, topology.unplaced or (family.unplaced if family else []), notes)
+
+    model = _without_gains(tables, nodes, edges)
+    shapes = _survey(model, nodes.own, edges, names, notes)
+    preset = tables.algorithm.preset or ("auto" if family else "feedforward")
+    model, row_scale = _with_gains(model, tables, preset, nodes, edges, shapes, links)
+    if links is not None and np.isnan(links.impedance).any():
+        rows = len(row_scale)
+        edge_scale = add_by(model.row_edge, row_scale, len(edges.dim)) / add_by(
+            model.row_edge, np.ones(rows), len(edges.dim)
+        )
+        links = replace(
+            links, impedance=np.where(np.isnan(links.impedance), edge_scale[edges.link_edge], links.impedance)
+        )
+    _note_idle_perturbations(model, tables, notes)
+    return Problem(
+        scenario, preset, model, names, edges, nodes.private.tolist(), topology, links, shapes, family, notes
+    )
+
+
+def _without_gains(tables: Document, nodes: NodeData, edges: EdgeData) -> Model:
+    def resting(start: Floats) -> Gains:
+        return Gains(NO_FLOATS, NO_FLOATS, start, NO_INTS, NO_FLOATS, NO_FLOATS)
+
+    perturbations = []
+    for role, text in sorted(tables.perturbation.given().items()):
+        with expressions.about(f"perturbation.{role}"):
+            perturbations.append((np.array([PERTURBED.index(role)]), 1, expressions.function(str(text), {}, "t", 1)))
+    return Model(
+        node_dim=nodes.dim,
+        edge_dim=edges.dim,
+        equalities=edges.equalities,
+        costs=nodes.costs,
+        constraints=nodes.constraints,
+        constraint_node=nodes.constraint_node,
+        couplings=edges.couplings,
+        target=edges.target,
+        primal=resting(nodes.start),
+        equality=resting(edges.equality_start),
+        local=resting(np.zeros(len(nodes.constraint_node))),
+        coupling=resting(edges.coupling_start),
+        lane_row=edges.lane_row,
+        lane_node=edges.link_node[edges.lane_link],
+        entry_lane=edges.entry_lane,
+        entry_column=edges.entry_column,
+        entry_value=edges.entry_value,
+        perturbations=batches(perturbations),
+        traits=Traits(False, False, len(nodes.constraint_node) > 0, tables.perturbation.feedforward is not None),
+    )
+
+
+def resurveyed(problem: Problem, model: Model) -> Problem:
+    """The problem with a model that has the same gains, but starts elsewhere."""
+    return replace(problem, model=model, shapes=_survey(model, {}, problem.edges, problem.nodes, []))
+
+
+def _survey(
+    model: Model, own: Mapping[int, tuple[str, Any]], edges: EdgeData, names: Names, notes: list[str]
+) -> scaling.Shapes:
+    def at_node(node: int, what: str, name: str) -> tuple[str, str]:
+        key, table = own.get(node, ("nodes", None))
+        return f"{what} of node {names[node]!r}", f"{'nodes' if getattr(table, name, None) is None else key}.{name}"
+
+    def at_edge(coupling: int) -> tuple[str, str]:
+        name = edges.names[edges.equalities + coupling]
+        return f"The constraint of edge {name!r}", dotted("coupling", name, "constraint")
+
+    start, holder = model.primal.start, model.constraint_node
+    omega = model.omega(start)[len(model.target) :] if model.couplings else NO_FLOATS
+    return scaling.Shapes(
+        survey(model.costs, model.node_dim, start, lambda k: at_node(k, "The cost", "cost"), notes),
+        survey(
+            model.constraints,
+            model.constraint_dim,
+            start[model.slope_column],
+            lambda k: at_node(int(holder[k]), "A constraint", "constraints"),
+            notes,
+        ),
+        survey(model.couplings, model.coupling_dim, omega, at_edge, notes),
+    )
+
+
+def _with_gains(
+    model: Model,
+    tables: Document,
+    preset: str,
+    nodes: NodeData,
+    edges: EdgeData,
+    shapes: scaling.Shapes,
+    links: LinkSettings | None,
+) -> tuple[Model, Floats]:
+    """The model, and the natural impedance of each row."""
+    auto = preset == "auto"
+    tempo = _TOLERATED_LAG / max(links.lag(), _TOLERATED_LAG) if auto and links else 1.0
+
+    def bank(name: str, role: str, scale: Floats | None) -> Gains:
+        shared: list[Layer] = [(f"algorithm.{role}", getattr(tables.algorithm, role))]
+        at_nodes = name in ("primal", "local")
+        shared += [(f"nodes.{role}", getattr(tables.nodes, role))] if at_nodes else []
+        own: Mapping[int, tuple[str, Any]] = nodes.own if at_nodes else edges.own
+        first = 0 if at_nodes else model.nodes
+        layers = {first + agent: (f"{key}.{role}", getattr(table, role)) for agent, (key, table) in own.items()}
+        return bank_gains(preset, role, shared, layers, model.holder(name), model.gains(name).start, scale, tempo)
+
+    primal = bank("primal", "primal", 1 / scaling.node_weights(model, shapes, nodes.curvature) if auto else None)
+    scales = scaling.constraint_scales(model, shapes, primal.total_b / tempo) if auto else {}
+    equality = bank("equality", "equality", scales.get("equality"))
+    local, coupling = (bank(name, "inequality", scales.get(name)) for name in ("local", "coupling"))
+    traits = replace(model.traits, auxiliary=len(primal.owner) > 0, implicit=bool(primal.d.any()))
+    row_scale = np.ones(len(model.row_edge) if links else 0)
+    if auto and links:
+        steepness = np.where(shapes.coupling.steepness > 0, shapes.coupling.steepness, 1.0)
+        rows = np.concatenate([scales["equality"], scales["coupling"][model.row_coupling] * steepness**2])
+        row_scale = rows * np.maximum(np.bincount(model.lane_row, minlength=len(rows)), 1)
+    return replace(model, primal=primal, equality=equality, local=local, coupling=coupling, traits=traits), row_scale
+
+
+def _note_idle_perturbations(model: Model, tables: Document, notes: list[str]) -> None:
+    controls = {
+        "primal": len(model.primal.owner),
+        "equality": len(model.equality.owner),
+        "inequality": len(model.local.owner) + len(model.coupling.owner),
+        "feedforward": model.equality.d.any(),
+    }
+    for role in sorted(tables.perturbation.given()):
+        if not controls[role]:
+            needs = "an equality edge with d > 0" if role == "feedforward" else "an auxiliary state in that role"
+            notes.append(f"perturbation.{role} has no control to act on: it needs {needs}")

@@ -1,0 +1,152 @@
+"""The step, and the step counts at which a run samples, checks and ends.
+
+All of them follow from the scenario alone, never from workers, windows or the wall clock.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ..agents.methods import METHODS
+from .errors import ScenarioError
+from .limits import GIB, MAX_SAMPLE_BYTES_IN_MEMORY, MAX_SAMPLE_BYTES_ON_DISK, MAX_SAMPLES, MAX_STEPS
+from .problem import Problem
+from .schema import RunTable
+
+# A run without a horizon ends after CAP_STEPS steps or at t = CAP_TIME, whichever is later, within CAP_WORK agent-steps.
+CAP_STEPS, CAP_TIME, CAP_WORK = 2_000_000, 10_000.0, 2e10
+# How much shorter than needed a step may become in order to divide the delays.
+_FIT = 100
+# `auto` makes all rates alike, so its bound is met everywhere at once and is seldom reached.
+_AUTO_REACH = 2.5
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Every `base`-th step. With `per_octave`, the spacing doubles as needed to give only that many per doubling."""
+
+    base: int
+    per_octave: int = 0
+
+    def spacing(self, step: int) -> int:
+        return (
+            self.base << max(0, (step // (self.base * self.per_octave)).bit_length() - 1)
+            if self.per_octave
+            else self.base
+        )
+
+    def after(self, step: int) -> int:
+        spacing = self.spacing(max(step, 0))
+        return (step // spacing + 1) * spacing
+
+    def __contains__(self, step: int) -> bool:
+        return step % self.spacing(step) == 0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    step: float
+    steps: int  # to the horizon, or the cap
+    last_length: float  # of the final step, which is shorter if the horizon is not a whole number of steps
+    horizon: float | None
+    samples: Grid
+
+    def time(self, step: int) -> float:
+        return self.horizon if step == self.steps and self.horizon is not None else step * self.step
+
+
+def _round_down(value: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = math.floor(math.log10(value) + 1e-9)
+    return float(f"{max(digit for digit in (1, 2, 5) if digit * 10.0**power <= value * (1 + 1e-8))}e{power}")
+
+
+def _common_unit(unit: Fraction, seconds: float) -> Fraction:
+    other = Fraction(f"{seconds:.12g}")
+    return Fraction(
+        math.gcd(unit.numerator * other.denominator, other.numerator * unit.denominator),
+        unit.denominator * other.denominator,
+    )
+
+
+def choose_step(problem: Problem) -> float:
+    """A step that is stable and accurate at the start, and divides the delays and, if it can, the sample and horizon."""
+    run = problem.scenario.tables.run
+    reach = METHODS[run.method].reach * (_AUTO_REACH if problem.preset == "auto" else 1.0)
+    rate = problem.fastest_rate
+    if not rate < 1e200:
+        raise ScenarioError(
+            "The functions are too steep at the start to choose a step. Set `start` nearer the optimum."
+        )
+    longest = reach / rate if rate > 1e-6 else 1e5
+    if problem.model.perturbations:
+        longest = min(longest, reach / 10)
+    longest = min(longest, run.sample or math.inf, (run.horizon or math.inf) / 50)
+    durations = problem.links.durations() if problem.links else np.zeros(0)
+    unit = Fraction(0)
+    for seconds in durations.tolist():
+        unit = _common_unit(unit, seconds)
+        if unit < min(longest / _FIT, durations[0]) * (1 - 1e-9) or unit < longest / _FIT**2:
+            # Nothing reasonable divides them all, so resolve a typical one and let the rest be rounded.
+            longest, unit = min(longest, max(float(np.median(durations)) / 4, longest / _FIT)), Fraction(0)
+            break
+    for seconds in (run.sample, run.horizon):
+        if seconds is not None and _common_unit(unit, seconds) >= min(longest, unit or math.inf) / 8:
+            unit = _common_unit(unit, seconds)
+    round_step = _round_down(longest)
+    if unit == 0 or unit % Fraction(repr(round_step)) == 0:
+        return round_step
+    return float(unit / math.ceil(unit / Fraction(longest) - Fraction(1, 10**9)))
+
+
+def count_steps(run: RunTable, step: float, agents: int) -> tuple[int, float]:
+    """The number of steps, and the length of the last."""
+    if run.horizon is None:
+        cap = min(max(CAP_STEPS, CAP_TIME / step), 50 * CAP_STEPS, CAP_WORK / agents)
+        return run.max_steps or int(cap), step
+    exact = run.horizon / step
+    if exact > MAX_STEPS:
+        problem = (
+            f"Reaching t = {run.horizon:g} in steps of {step:g} takes more than the limit of {MAX_STEPS:.0e} steps."
+        )
+        raise ScenarioError(f"{problem} Use a shorter horizon or a longer step.", key="run.horizon")
+    if round(exact) and abs(exact - round(exact)) <= max(1e-7, 1e-13 * exact):
+        return round(exact), step
+    return math.ceil(exact), run.horizon - math.floor(exact) * step
+
+
+def make_schedule(
+    run: RunTable, step: float, agents: int, record_size: int, on_disk: bool, notes: list[str]
+) -> Schedule:
+    steps, last_length = count_steps(run, step, agents)
+    room = MAX_SAMPLE_BYTES_ON_DISK if on_disk else MAX_SAMPLE_BYTES_IN_MEMORY
+    most = min(MAX_SAMPLES, room // (8 * record_size))
+    # By default: 1,000 samples of a small network, 100 of a middling one, and fewer of a large one.
+    wanted = int(min(1000, max(2e6 / record_size, 100), max(4e7 / record_size, 1)))
+    if run.sample is None and run.horizon is None:
+        return Schedule(step, steps, last_length, None, Grid(1 if wanted > 50 else 64, max(1, wanted // 8)))
+    if run.sample is None:
+        every = math.ceil(steps / wanted)
+        every = next((each for each in range(every, 2 * every)[:64] if steps % each == 0), every)
+        return Schedule(step, steps, last_length, run.horizon, Grid(every))
+
+    every = max(1, round(min(run.sample / step, 2 * MAX_STEPS)))
+    if abs(every * step - run.sample) > 1e-6 * step and every < steps:
+        notes.append(
+            f"the sample {run.sample:g} is not a whole number of steps, so samples are {every * step:.6g} apart"
+        )
+    if run.horizon is None:
+        steps = min(steps, max(most, 1) * every)
+    elif steps // every > most:
+        problem = f"That makes {steps // every:,} samples of {8 * record_size:,} bytes."
+        limit = (
+            f"The limit is {MAX_SAMPLES:,} samples, within {room // GIB} GiB {'on disk' if on_disk else 'of memory'}."
+        )
+        raise ScenarioError(
+            f"{problem} {limit} Use a `sample` of {steps * step / max(most, 1) * 1.01:.3g} or more.", key="run.sample"
+        )
+    return Schedule(step, steps, last_length, run.horizon, Grid(every))

@@ -1,0 +1,275 @@
+"""The scenario format. Each key's description serves as its documentation and as the remedy in its errors."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationError
+from pydantic.json_schema import SkipJsonSchema
+
+from ..agents.callables import Function
+from .errors import ScenarioError, suggest
+
+FORMAT = 1
+MAX_DIM = 2_000
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Name = str | int
+Expression = str | float
+Callable = SkipJsonSchema[InstanceOf[Function]]
+Start = Expression | list[Expression]
+Generator = Literal[
+    "ring", "path", "star", "grid", "complete", "random-regular", "erdos-renyi", "small-world", "scale-free"
+]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+
+
+def key(description: str, default: Any = None) -> Any:
+    return Field(default, description=description)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the user set."""
+        return {name: value for name in self.model_fields_set if (value := getattr(self, name)) is not None}
+
+
+class GainsTable(Table):
+    b: Annotated[list[Positive], Field(min_length=1, max_length=64)] | Positive | None = key(
+        "The gains b₁, b₂, ...: a list of positive numbers."
+    )
+    a: list[Positive] | Positive | None = key("The poles a₂, a₃, ...: positive, increasing, and one fewer than `b`.")
+    d: NonNegative | None = key("The feed-forward: a number, 0 or more.")
+    b_scale: Positive | None = key("A positive factor on every b, to adjust the `auto` preset.")
+    d_scale: NonNegative | None = key("A factor on d, 0 or more, to adjust the `auto` preset.")
+
+
+class WavesTable(Table):
+    impedance: Positive | None = key("The impedance z: a positive number. 1, or the edge's own scale under `auto`.")
+    bandwidth: Positive | None = key("The filter's bandwidth: a positive number, 5 by default.")
+
+
+class LinkTable(Table):
+    delay: NonNegative | Literal["distance"] | None = key(
+        'Seconds, 0 or more, for one direction of a link; or "distance".'
+    )
+    fallback: NonNegative | None = key('The delay in seconds, 0 or more, where "distance" finds no length.')
+    period: Positive | None = key("Seconds between packets: a positive number. One step by default.")
+    jitter: NonNegative | None = key("A uniform extra delay from 0 to this many seconds, 0 or more.")
+    loss: Annotated[float, Field(ge=0, le=1)] | None = key("The probability that a packet is lost, from 0 to 1.")
+    burst: Annotated[float, Field(ge=1)] | None = key("The mean length of a run of losses, in packets: 1 or more.")
+    outages: list[Annotated[list[NonNegative], Field(min_length=2, max_length=2)]] | None = key(
+        "Times in which every packet sent is lost: a list of [from, to]."
+    )
+    quantum: NonNegative | None = key("Values are rounded to multiples of this number, 0 or more.")
+    varying: Expression | None = key("Extra delay, as an expression in `t`, the time at which a packet is sent.")
+    waves: bool | WavesTable | None = key("Wave variables: true, or { impedance, bandwidth }.")
+
+
+class EdgeLinksTable(LinkTable):
+    to_edge: dict[str, LinkTable] | None = key("A node's name to the settings of the direction from it to this edge.")
+    to_node: dict[str, LinkTable] | None = key("A node's name to the settings of the direction from this edge to it.")
+
+
+class NetworkTable(Table):
+    edges: list[Annotated[list[Name], Field(min_length=2, max_length=2)]] | None = key(
+        "A list of [source, sink], each a consensus edge named source->sink."
+    )
+    nodes: list[Name] | None = key("A list of node names, which fixes their order.")
+    generator: Generator | None = key("The kind of graph to generate.")
+    size: Annotated[int, Field(ge=1)] | None = key("The number of nodes to generate: a whole number, 1 or more.")
+    degree: Annotated[int, Field(ge=1)] | None = key("The mean degree of a random graph: a whole number, 4 by default.")
+    probability: Annotated[float, Field(ge=0, le=1)] | None = key(
+        "From 0 to 1: the chance of each edge for erdos-renyi, or of rewiring for small-world."
+    )
+    seed: Seed | None = key("The seed of a random graph, a whole number from 0. By default, that of [run].")
+    file: str | None = key("The path of a GraphML, GML, node-link JSON or edge list file.")
+    graph: SkipJsonSchema[Any] = key("From Python, a networkx graph.")
+    component: Literal["largest"] | None = key('"largest" takes one part of a disconnected graph.')
+    interconnection: Literal["incidence", "laplacian"] = key('"incidence" (default) or "laplacian".', "incidence")
+
+
+class NodeTable(Table):
+    cost: Expression | Callable | None = key(
+        "An expression in `x`, or `x[0]`, `x[1]`, ...; from Python, also a saddlenet.Function."
+    )
+    constraints: list[str | Callable] | str | Callable | None = key(
+        "A list of convex constraints in `x`, each with <= or >=."
+    )
+    dim: Annotated[int, Field(ge=1, le=MAX_DIM)] | None = key(
+        f"The components of θ: a whole number from 1 (default) to {MAX_DIM}."
+    )
+    start: Start | None = key(
+        "A number (0 by default), a list of `dim` numbers, or an expression in `i` and the params."
+    )
+    params: dict[str, Expression | list[float]] | None = key("Names to numbers, to expressions, or to lists to index.")
+    curvature: Positive | list[Positive] | None = key(
+        "The scale that `auto` takes for the cost's second derivative: positive."
+    )
+    private: bool | None = key("true if the cost and constraints are in the hosting worker's own file.")
+    primal: GainsTable | None = key("Gains of the primal role: { b, a, d }.")
+    inequality: GainsTable | None = key("Gains for the node's constraints: { b, a, d }.")
+
+
+class NodesTable(NodeTable):
+    params: dict[str, Expression | list[float] | list[list[float]]] | str | None = key(  # type: ignore[assignment]
+        "Names to a number, a list with one value per node, or an expression in `i`; or the path of a CSV file."
+    )
+
+
+class EdgeTable(Table):
+    start: Start | None = key(
+        "The first state of the price: a number (0 by default), or a list with one per component."
+    )
+    equality: GainsTable | None = key("Gains if the edge is an equality: { b, a, d }.")
+    inequality: GainsTable | None = key("Gains if the edge is an inequality: { b, a, d }.")
+    links: EdgeLinksTable | None = key("A table like [links], for this edge's links.")
+
+
+class CouplingTable(EdgeTable):
+    terms: Annotated[dict[str, float | list[float] | list[list[float]]], Field(min_length=1)] = key(
+        "A table from node name to coefficient: a number, or a matrix as a list of rows.", ...
+    )
+    constraint: str | Callable = key(
+        "A convex constraint in `w`, or `w[0]`, `w[1]`, ..., with <=, >= or an affine ==.", ...
+    )
+    params: dict[str, Expression | list[float]] | None = key("Names to numbers, to expressions, or to lists to index.")
+
+
+class AlgorithmTable(Table):
+    preset: Literal["standard", "auxiliary", "feedforward", "auto"] | None = key(
+        '"standard", "auxiliary", "feedforward" (default) or "auto" (default under [problem]).'
+    )
+    primal: GainsTable | None = key("Gains of the nodes: { b, a, d }, over the preset key by key.")
+    inequality: GainsTable | None = key("Gains of every inequality: { b, a, d }.")
+    equality: GainsTable | None = key("Gains of every equality edge: { b, a, d }.")
+
+
+class PerturbationTable(Table):
+    primal: Expression | None = key("v(t), an expression in `t`, added to the nodes' auxiliary controls.")
+    inequality: Expression | None = key("v(t) for the auxiliary controls of inequalities.")
+    equality: Expression | None = key("v(t) for the auxiliary controls of equality edges.")
+    feedforward: Expression | None = key("v(t) for the feed-forward of equality edges.")
+
+
+class RunTable(Table):
+    horizon: Positive | None = key("Run to exactly this positive time. If absent, run until converged.")
+    tolerance: Positive = key("The KKT residual that counts as converged: positive, 1e-6 by default.", 1e-6)
+    step: Positive | None = key("The time step: a positive number. If absent, it is chosen for you.")
+    method: Literal["rk4", "heun", "euler"] = key('"rk4" (default), "heun" or "euler".', "rk4")
+    sample: Positive | None = key("The time between recorded samples: a positive number.")
+    seed: Seed = key("The seed of every draw: a whole number, 0 (default) or more.", 0)
+    reference: Literal["auto", "own"] = key('"auto" (default), or "own" never to solve centrally.', "auto")
+    max_steps: Annotated[int, Field(ge=1, le=10**12)] | None = key(
+        "The cap on a run without a horizon: a whole number of steps."
+    )
+
+
+class ProblemTable(Table):
+    kind: Literal["dispatch", "congestion", "regression"] = key('"dispatch", "congestion" or "regression".', ...)
+    case: str | None = key("Dispatch: the path of a MATPOWER case.")
+    flows: list[Annotated[list[Name | float], Field(min_length=2, max_length=3)]] | None = key(
+        "Congestion: a list of [source, sink] or [source, sink, demand]. By default, the file's demands."
+    )
+    capacity: Positive | None = key("Congestion: every link's capacity, a positive number. By default, the file's.")
+    alpha: NonNegative = key("Congestion: the fairness, 0 or more. 1 (default) is proportional.", 1.0)
+    weights: Literal["demand", "equal"] = key('Congestion: "equal" (default) or "demand".', "equal")
+    data: str | None = key("Regression: the path of a CSV table.")
+    target: str | None = key('Regression: the column to predict, "target" by default.')
+    features: list[str] | None = key("Regression: a list of the columns to fit. By default, all the others.")
+    loss: Literal["squared", "logistic"] = key('Regression: "squared" (default) or "logistic".', "squared")
+    ridge: NonNegative = key("Regression: the weight of the penalty, 0 or more; 1 by default.", 1.0)
+    standardize: bool = key("Regression: true (default) to z-score each column.", True)
+
+
+class Document(Table):
+    """A saddlenet scenario."""
+
+    version: Literal[1] = key("The format's version: 1.", FORMAT)
+    network: NetworkTable = key("A table: the nodes and the consensus edges.", NetworkTable())
+    nodes: NodesTable = key("A table: what all nodes share.", NodesTable())
+    node: dict[str, NodeTable] = key("Tables [node.NAME]: one node's own keys.", {})
+    edge: dict[str, EdgeTable] = key('Tables [edge."A->B"]: one edge\'s own keys.', {})
+    coupling: dict[str, CouplingTable] = key("Tables [coupling.NAME]: an edge that constrains several nodes.", {})
+    algorithm: AlgorithmTable = key("A table: the gains.", AlgorithmTable())
+    perturbation: PerturbationTable = key("A table: departures from the optimal controller.", PerturbationTable())
+    links: LinkTable = key("A table: delay and loss on every link.", LinkTable())
+    run: RunTable = key("A table: the horizon, the step and the samples.", RunTable())
+    problem: ProblemTable | None = key("A table: a problem family.")
+    placement: dict[str, list[Name]] = key("A worker's name to the list of agents that it hosts.", {})
+
+
+def dotted(*parts: str | int) -> str:
+    """A key as it would be typed."""
+    words = (
+        f"[{part}]" if isinstance(part, int) else f".{part}" if re.fullmatch(r"[\w-]+", part) else f'."{part}"'
+        for part in parts
+    )
+    return "".join(words).lstrip(".")
+
+
+def table_in(annotation: Any) -> type[Table] | None:
+    """The table that a key's type holds, if any."""
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        return annotation
+    return next(filter(None, map(table_in, get_args(annotation))), None)
+
+
+def _explain(error: Any, value: Any) -> ScenarioError:
+    """Follow an error's location through the document, dropping the labels that pydantic adds for unions."""
+    path: list[str | int] = []
+    table: type[Table] | None = Document
+    owner: type[Table] = Document
+    description, by_name = "", False
+    for place, part in enumerate(error["loc"]):
+        absent = error["type"] == "missing" and place == len(error["loc"]) - 1
+        if not (
+            absent or (isinstance(value, dict) and part in value) or (isinstance(value, list) and isinstance(part, int))
+        ):
+            continue
+        path.append(part)
+        value = None if absent else value[part]
+        if by_name or table is None:
+            by_name = False
+            continue
+        owner = table
+        if part in owner.model_fields:
+            field = owner.model_fields[part]
+            description, table, by_name = (
+                field.description or "",
+                table_in(field.annotation),
+                "dict[" in str(field.annotation),
+            )
+    if error["type"] == "extra_forbidden":
+        known = [name for name in owner.model_fields if name != "graph"]
+        homes = [
+            name for name, field in Document.model_fields.items() if path[-1] in getattr(field.default, "__dict__", ())
+        ]
+        remedy = f"It belongs in [{homes[0]}]." if homes else suggest(str(path[-1]), known)
+        return ScenarioError(f"This key is not known. {remedy}", key=dotted(*path))
+    if error["type"] == "missing":
+        return ScenarioError(f"This key is missing. {description}", key=dotted(*path))
+    shown = repr(value) if len(repr(value)) <= 50 else repr(value)[:47] + "..."
+    if error["type"] == "literal_error" and isinstance(value, str):
+        description = f"{suggest(value, re.findall(r'[a-z][a-z0-9-]{2,}', error['ctx']['expected']))} {description}"
+    return ScenarioError(f"{shown} is not valid here. {description}", key=dotted(*path))
+
+
+def validate(document: dict[str, Any]) -> Document:
+    version = document.get("version")
+    if isinstance(version, int) and version > FORMAT:
+        raise ScenarioError(f"This saddlenet reads format {FORMAT}, not {version}. Upgrade it.", key="version")
+    try:
+        return Document.model_validate(document)
+    except ValidationError as failure:
+        # A misspelt key explains a missing one, and of a union's errors the deepest is the one that was meant.
+        errors = failure.errors(include_url=False)
+        error = max(
+            errors,
+            key=lambda each: (each["type"] == "extra_forbidden", len(each["loc"]), each["type"] == "literal_error"),
+        )
+        raise _explain(error, document) from None

@@ -1,0 +1,214 @@
+"""The paper's claims, each as a test of a run that has been made."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..agents.arrays import Floats, Ints, add_by
+from ..agents.record import Record
+from ..orchestrator.central import Unsolved, central_optimum
+from ..orchestrator.curves import Curves
+
+# As shares of the quantities compared. Schemes differ at the instant that a projection switches.
+SMOOTH, SWITCHING, POINTWISE = 1e-4, 1e-3, 1e-5
+
+Summary = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    claim: str
+    holds: bool | None  # None where a premise fails
+    detail: str
+    error: float | None = None
+    tolerance: float | None = None
+
+    @property
+    def status(self) -> str:
+        return "not applicable" if self.holds is None else "holds" if self.holds else "fails"
+
+
+CLAIMS = {
+    "kkt": "The run converges to the optimum that a central solver finds",
+    "ledger": "Every agent has V(T) - V(0) + J = S + P, with J >= 0",
+    "cost": "The total cost J equals the initial storage V(0), plus P if perturbed",
+    "storage": "The storage V never rises",
+    "lemma1": "Lemma 1: sigma1 is a sum of Bregman divergences, and those of G bound sigma2 + sigma4",
+    "lemma2": "Lemma 2: the running cost is never negative, and is zero at the equilibrium",
+    "perturbation": "A perturbed controller costs more, by exactly P",
+}
+
+
+def skipped(name: str, why: str) -> Check:
+    return Check(name, CLAIMS[name], None, why)
+
+
+def judged(name: str, error: float, tolerance: float, detail: str) -> Check:
+    return Check(
+        name, CLAIMS[name], bool(error <= tolerance), detail, float(error) if np.isfinite(error) else None, tolerance
+    )
+
+
+def _tolerance(curves: Curves) -> float:
+    model = curves.plan.model
+    return SWITCHING if model.traits.constrained or model.couplings else SMOOTH
+
+
+def _size(summary: Summary) -> float:
+    ledger = summary["ledger"]
+    return float(max(ledger["initial_storage"], ledger["cost"], 1e-12))
+
+
+def kkt(curves: Curves, summary: Summary) -> Check:
+    model, final = curves.plan.model, curves.final
+    try:
+        optimum = central_optimum(model, final)
+    except Unsolved as why:
+        return skipped("kkt", str(why))
+    objective = float(model.probes()[0](optimum.theta)[0].sum())
+    apart = float(np.abs(final["theta"] - optimum.theta).max() / max(1.0, np.abs(optimum.theta).max()))
+    # Along a flat direction θ may differ where the objective does not.
+    error = max(
+        abs(summary["objective"] - objective)
+        / max(1.0, abs(objective), float(np.abs(optimum.gradient * optimum.theta).sum())),
+        apart / 10,
+    )
+    detail = f"objective {summary['objective']:.8g} against {objective:.8g}; theta differs by {apart:.1e}"
+    return judged("kkt", error, max(SMOOTH, 100 * curves.plan.run.tolerance), detail)
+
+
+def ledger(curves: Curves, summary: Summary) -> Check:
+    books = curves.books
+    cost = books.cost()
+    residual = np.abs(books.storage() - books.initial_storage() + cost - books.supply() - books.perturbation())
+    errors = np.maximum(residual, -cost) / _size(summary)
+    worst = int(errors.argmax())
+    detail = f"the worst is {curves.plan.problem.describe(worst)}, with residual {residual[worst]:.1e} and J = {cost[worst]:.6g}"
+    return judged("ledger", errors[worst], _tolerance(curves), detail)
+
+
+def cost(curves: Curves, summary: Summary) -> Check:
+    books = summary["ledger"]
+    due = books["initial_storage"] + books["perturbation"]
+    detail = f"J = {books['cost']:.8g}, V(0) = {books['initial_storage']:.8g}, P = {books['perturbation']:.3g}"
+    return judged("cost", abs(books["cost"] - due) / _size(summary), _tolerance(curves), detail)
+
+
+def storage(curves: Curves, summary: Summary) -> Check:
+    total = np.concatenate([chunk["storage"]().sum(axis=-1) for chunk in curves.chunks()])
+    rise = total - np.minimum.accumulate(total)
+    detail = f"over {len(total):,} samples its largest rise is {rise.max():.1e}"
+    return judged("storage", rise.max() / _size(summary), _tolerance(curves) / 10, detail)
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """For each sample and each of some functions: its share of the state cost, and what Lemma 1 says of that."""
+
+    holder: Ints
+    sigma: Floats
+    bound: Floats
+    divergences: tuple[Floats, Floats]
+    size: Floats
+
+
+def _terms(curves: Curves, record: Record) -> Iterator[_Terms]:
+    """Values along the path are the engine's; those at the optimum are worked out afresh."""
+    model, star = curves.plan.model, curves.optimum
+    sets = (
+        ("", record["theta"], star.theta, model.column_node, np.arange(model.nodes)),
+        (
+            "local",
+            record["theta"][:, model.slope_column],
+            star.theta[model.slope_column],
+            model.slope_constraint,
+            model.holder("local"),
+        ),
+        ("coupling", record["omega"], star.omega, model.row_coupling, model.holder("coupling")),
+    )
+    for probe, (bank, point, centre, owner, holder) in zip(model.probes(), sets, strict=True):
+        value, slope = (
+            (record[f"{bank}_value"], record[f"{bank}_slope"]) if bank else (record["objective"], record["gradient"])
+        )
+        value_there, slope_there = probe(centre)
+        along, along_there = (add_by(owner, (point - centre) * each, len(holder)) for each in (slope, slope_there))
+        away, back = value - value_there - along_there, value_there - value + along
+        size = np.abs(value) + np.abs(value_there) + np.abs(along) + np.abs(along_there)
+        if not bank:
+            yield _Terms(holder, along - along_there, away + back, (away, back), size)
+            continue
+        first, output, there = record[bank], record[f"{bank}_output"], star.output(bank)
+        rate = np.where((first <= 0) & (value < 0), 0.0, value)
+        sigma4 = -(first - there) * rate - add_by(model.gains(bank).owner, record[f"{bank}_aux"], len(holder)) * value
+        weight = output + there
+        bound = back * output + away * there - value_there * output
+        yield _Terms(
+            holder, output * along - there * along_there + sigma4, bound, (away * weight, back * weight), size * weight
+        )
+
+
+def _lowest(curves: Curves, margins: Iterator[tuple[Floats, Ints, Floats, Floats]]) -> tuple[float, str]:
+    """The most negative of some margins, as a share of the largest term anywhere, and where it is."""
+    lowest, where, largest = 0.0, "nowhere is it broken", 1e-300
+    for times, holder, margin, size in margins:
+        largest = max(largest, float(size.max(initial=0.0)))
+        if margin.size and margin.min() < lowest:
+            row, column = np.unravel_index(margin.argmin(), margin.shape)
+            lowest = float(margin.min())
+            where = f"the least margin is {lowest:.1e}, at {curves.plan.problem.describe(holder[column])} and t = {times[row]:.6g}"
+    return -lowest / largest, where
+
+
+def lemma1(curves: Curves, _summary: Summary) -> Check:
+    def margins() -> Iterator[tuple[Floats, Ints, Floats, Floats]]:
+        for times, values in curves.samples.chunks():
+            for terms in _terms(curves, curves.plan.record(values)):
+                yield (
+                    times,
+                    terms.holder,
+                    np.minimum(terms.sigma - terms.bound, np.minimum(*terms.divergences)),
+                    terms.size,
+                )
+
+    error, detail = _lowest(curves, margins())
+    return judged("lemma1", error, POINTWISE, detail)
+
+
+def lemma2(curves: Curves, summary: Summary) -> Check:
+    agents = np.arange(curves.plan.model.agents)
+
+    def state_cost(values: Floats) -> tuple[Floats, Floats]:
+        """The rest of the integrand is squares."""
+        terms = list(_terms(curves, curves.plan.record(values)))
+        sigma, size = (
+            sum(add_by(each.holder, getattr(each, name), len(agents)) for each in terms) for name in ("sigma", "size")
+        )
+        return np.asarray(sigma), np.asarray(size)
+
+    def margins() -> Iterator[tuple[Floats, Ints, Floats, Floats]]:
+        for times, values in curves.samples.chunks():
+            yield times, agents, *state_cost(values)
+        if summary["status"] == "converged":
+            sigma, size = state_cost(curves.final.values[None])
+            yield np.array([summary["time"]]), agents, -np.abs(sigma), size
+
+    error, detail = _lowest(curves, margins())
+    return judged("lemma2", error, POINTWISE, detail)
+
+
+def perturbation(optimal: Curves, optimal_summary: Summary, perturbed: Curves, perturbed_summary: Summary) -> Check:
+    for bank in ("primal", "equality", "local", "coupling"):
+        one, other = optimal.optimum.output(bank), perturbed.optimum.output(bank)
+        if np.abs(one - other).max(initial=0.0) > 1e-3 * max(1.0, np.abs(one).max(initial=0.0)):
+            return skipped("perturbation", "the perturbed run reaches another limit, since the optimum is not unique")
+    extra, due = (
+        perturbed_summary["ledger"]["cost"] - optimal_summary["ledger"]["cost"],
+        perturbed_summary["ledger"]["perturbation"],
+    )
+    detail = f"it costs {extra:.8g} more, and P = {due:.8g}"
+    return judged("perturbation", abs(extra - due) / _size(perturbed_summary), _tolerance(optimal), detail)

@@ -1,0 +1,137 @@
+"""Runs the points of a sweep on this machine's cores.
+
+Helpers are fresh interpreters on a pipe, so a script needs no `__main__` guard and lambdas work. Run as a program,
+this module is one of them; it ends when the pipe closes.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ..orchestrator.compiler import engine_address
+from ..orchestrator.processes import python_command, python_environment
+from ..scenario.document import Scenario
+from ..scenario.errors import ScenarioError
+from . import runs
+
+Summary = dict[str, Any]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def failed(reason: str) -> Summary:
+    return {"status": "failed", "reason": reason}
+
+
+def run_point(scenario: Scenario, values: Mapping[str, Any], options: Mapping[str, Any]) -> Summary:
+    try:
+        return runs.run(scenario, set=values, **{"log_level": "error", **options}).summary
+    except ScenarioError as error:
+        return failed(str(error))
+
+
+def _attend(
+    setup: bytes,
+    todo: queue.SimpleQueue[Any],
+    done: queue.SimpleQueue[tuple[int, Summary]],
+    helpers: list[Any],
+    over: threading.Event,
+) -> None:
+    """Feed one helper, and start another if it dies."""
+    helper = None
+    while not over.is_set():
+        try:
+            number, values = todo.get_nowait()
+        except queue.Empty:
+            return
+        try:
+            parcel = pickle.dumps(values)
+            if helper is None:
+                pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+                helper = subprocess.Popen(
+                    python_command("studies.pool"), env=python_environment(), start_new_session=True, **pipes
+                )
+                helpers.append(helper)
+                parcel = setup + parcel
+            assert helper.stdin and helper.stdout
+            helper.stdin.write(parcel)
+            helper.stdin.flush()
+            summary = pickle.load(helper.stdout)
+        except Exception as error:
+            summary = failed(f"The process{f' {helper.pid}' if helper else ''} that ran this point ended ({error!r}).")
+            helper = None
+        done.put((number, summary))
+
+
+def run_points(
+    scenario: Scenario, points: Mapping[int, Mapping[str, Any]], options: Mapping[str, Any], jobs: int
+) -> Iterator[tuple[int, Summary]]:
+    """Each point's number and summary, as they finish."""
+    if min(jobs, len(points)) < 2:
+        yield from ((number, run_point(scenario, values, options)) for number, values in points.items())
+        return
+    import cloudpickle
+
+    engine_address()  # Once here, instead of in every helper.
+    try:
+        setup = cloudpickle.dumps((scenario, options))
+    except Exception as error:
+        raise ScenarioError(f"A Python function cannot be sent to another process: {error}. Use jobs=1.") from None
+    todo: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    done: queue.SimpleQueue[tuple[int, Summary]] = queue.SimpleQueue()
+    helpers: list[Any] = []
+    for point in points.items():
+        todo.put(point)
+    over = threading.Event()
+    threads = [
+        threading.Thread(target=_attend, args=(setup, todo, done, helpers, over), daemon=True)
+        for _ in range(min(jobs, len(points)))
+    ]
+    try:
+        for thread in threads:
+            thread.start()
+        for _ in points:
+            yield done.get()
+    finally:
+        over.set()
+        for thread in threads:
+            while thread.is_alive():
+                for helper in helpers:
+                    helper.kill()
+                thread.join(0.1)
+        for helper in helpers:
+            helper.kill()
+            with contextlib.suppress(OSError, ValueError):
+                helper.communicate()
+
+
+def _help() -> None:
+    answers, requests = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[Any]()
+    os.dup2(2, 1)  # What a user's function prints must stay out of the pipe.
+
+    def read() -> None:
+        try:
+            while True:
+                requests.put(pickle.load(sys.stdin.buffer))
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=read, daemon=True).start()
+    scenario, options = requests.get()
+    while True:
+        pickle.dump(run_point(scenario, requests.get(), options), answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    _help()

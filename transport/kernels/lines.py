@@ -1,0 +1,67 @@
+"""Delay lines: stage s of step n receives what stage s of step n - k sent, which keeps the method's order.
+
+A *tick* counts stages from t = 0. Each tick reads a row of a ring, and later writes its own values over that row.
+"""
+
+from __future__ import annotations
+
+from ...agents.arrays import Floats
+from ...agents.kernels.jit import kernel
+from ...agents.kernels.signals import add_up
+from ..tables import Filter, Lines, Wires
+
+
+@kernel
+def copy(source: Floats, source_at: int, target: Floats, target_at: int, count: int) -> None:
+    for k in range(count):
+        target[target_at + k] = source[source_at + k]
+
+
+@kernel
+def row_at(lines: Lines, group: int, tick: int) -> int:
+    place: int = lines.ring_at[group] + tick % lines.ticks[group] * lines.width[group]
+    return place
+
+
+@kernel
+def read_lines(wires: Wires, tick: int) -> None:
+    lines = wires.lines
+    for group in range(lines.groups):
+        copy(lines.ring, row_at(lines, group, tick), wires.memory, lines.result_at[group], lines.width[group])
+
+
+@kernel
+def feed_lines(wires: Wires, tick: int) -> None:
+    """Put this stage's values in the lines here, and in the outbox for lines elsewhere."""
+    lines, batching = wires.lines, wires.batching
+    for group in range(lines.prompt_groups):
+        copy(wires.memory, lines.source_at[group], lines.ring, row_at(lines, group, tick), lines.width[group])
+    if batching.capacity:
+        row = batching.pending[0] * (batching.up_width + batching.down_width)
+        copy(wires.memory, batching.up_at, batching.outbox, row, batching.up_width)
+        copy(wires.memory, batching.down_at, batching.outbox, row + batching.up_width, batching.down_width)
+        batching.pending[0] += 1
+
+
+@kernel
+def empty_inbox(wires: Wires, last_tick: int) -> None:
+    lines, batching = wires.lines, wires.batching
+    pending = batching.pending[0]
+    for row in range(pending):
+        tick = last_tick + 1 - pending + row
+        for group in range(lines.prompt_groups, lines.groups):
+            column = row * batching.inbox_width + lines.source_at[group]
+            copy(batching.inbox, column, lines.ring, row_at(lines, group, tick), lines.width[group])
+    batching.pending[0] = 0
+
+
+@kernel
+def hear_waves(wires: Wires) -> None:
+    add_up(wires.node_filter.arrived)
+    add_up(wires.edge_filter.arrived)
+
+
+@kernel
+def drive_filter(filter_: Filter) -> None:
+    for k in range(filter_.arrived.rows):
+        filter_.rate[k] = filter_.bandwidth[k] * (filter_.arrived.result[k] - filter_.state[k])
