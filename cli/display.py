@@ -25,9 +25,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    shown = Table(*map(Text, header), box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False, pad_edge=False)
-    for column in shown.columns:
-        column.overflow = "fold"
+    shown = Table(box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False, pad_edge=False)
+    for title in header:
+        shown.add_column(Text(title), overflow="fold")
     for row in rows:
         shown.add_row(*(Text(text(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 160).print(shown)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..agents.arrays import Floats
 from ..agents.ledger import Optimum
 from ..agents.model import BANKS
 from ..orchestrator.central import Unsolved, solve_centrally
@@ -59,10 +60,18 @@ def _optimum(problem: Problem) -> Optimum:
     return central.optimum(point, duals)
 
 
+def _nudge(theta: Floats) -> Floats:
+    size = np.maximum(np.abs(theta), 1e-2 * max(np.abs(theta).max(), 1.0))
+    return (
+        _NUDGE
+        * size
+        * np.random.default_rng(0).uniform(0.5, 1.0, len(size))
+        * np.random.default_rng(1).choice([-1, 1], len(size))
+    )
+
+
 def _near(problem: Problem, star: Optimum) -> Problem:
-    model = problem.model
-    size = np.maximum(np.abs(star.theta), 1e-2 * min(1.0, np.abs(star.theta).max() or 1.0))
-    nudge = _NUDGE * size * np.random.default_rng(0).standard_normal(len(size))
+    model, nudge = problem.model, _nudge(star.theta)
     banks = {
         bank: replace(model.gains(bank), start=star.output(bank) + (nudge if bank == "primal" else 0.0))
         for bank in BANKS
@@ -93,13 +102,13 @@ def _grows(problem: Problem, delay: float) -> bool:
         + 1
     )
     samples, sizes = np.empty((len(offsets), plan.layout.size)), []
+    start = float(np.sum(_nudge(plan.model.primal.start) ** 2 / plan.model.primal.b))
     for number in range(_BLOCKS):
         simulator.advance((number + 1) * block, step, math.inf, number * block + offsets, samples)
         # Prices that circulate for ever are no motion, so look at the spread within the block and not at the distance.
         theta = plan.record(samples)["theta"]
-        start = float(np.sum(theta[0] ** 2 / plan.model.primal.b)) * _NUDGE**2 if number == 0 else start
         sizes.append(float(np.sum(theta.var(axis=0) / plan.model.primal.b)))
-        if simulator.fault or not sizes[-1] < 1e4 * max(start, sizes[0] if sizes[0] < 1e2 * start else start):
+        if simulator.fault or not sizes[-1] < 1e4 * start:
             return True
         if sizes[-1] <= 1e-10 * start:
             return False

@@ -11,6 +11,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import ROUND_DOWN, Context
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,7 @@ def _turned(start: Algorithm, knobs: list[_Knob], shares: Floats) -> Algorithm:
     primal = algorithm["primal"]
     if algorithm["preset"] != "auto" and (excess := sum(primal["b"]) / sum(start["primal"]["b"])) > 1 + 1e-12:
         primal["b"] = [
-            float(np.format_float_positional(gain / excess * (1 - 5e-4), 4, fractional=False)) for gain in primal["b"]
+            float(Context(3, ROUND_DOWN).create_decimal(gain / excess * (1 + 1e-12))) for gain in primal["b"]
         ]
     return algorithm
 

@@ -1,0 +1,41 @@
+# Each target makes the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+
+.PHONY: demo test test-cluster lint bench clean
+
+demo: $(VENV)/.base
+	$(BIN)/saddlenet compare paper --workers 3 --out runs/demo --force
+	$(BIN)/saddlenet report runs/demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n 2
+
+test-cluster: $(VENV)/.test
+	$(BIN)/pytest -m cluster -rs
+
+# mypy wants a folder with the package's name.
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	folder=$$(mktemp -d) && ln -s "$(CURDIR)" "$$folder/saddlenet" && cd "$$folder" && \
+	$(BIN)/mypy -p saddlenet --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache"; \
+	status=$$?; rm -r "$$folder"; exit $$status
+
+bench: $(VENV)/.bench
+	$(BIN)/python -P -m benchmarks.main $(ONLY)
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --editable ".[ray,$*]"
+	touch $@

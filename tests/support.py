@@ -1,0 +1,62 @@
+"""What several test modules share."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+CASES = Path(__file__).parent / "cases"
+COMMAND = [sys.executable, "-P", "-m", "saddlenet"]
+PAPER_OPTIMUM = 1.0991807754953
+
+
+def case(name):
+    return CASES / f"{name}.toml"
+
+
+def command(*arguments, timeout=120, **keywords):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **keywords)
+
+
+def command_json(*arguments, status=0, **keywords):
+    done = command(*arguments, "--json", **keywords)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return json.loads(done.stdout)
+
+
+def start(*arguments, prefix=(), **keywords):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*prefix, *COMMAND, *map(str, arguments)], **pipes, **keywords)
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.01)
+    return found
+
+
+def logged(folder, event):
+    """The lines of a run's log with this event."""
+    path = Path(folder) / "log.jsonl"
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return [entry for entry in map(json.loads, lines) if entry["event"] == event]
+
+
+def alive(pid):
+    try:
+        os.kill(pid, 0)
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except (ProcessLookupError, FileNotFoundError):
+        return False
+
+
+def ring(size, **tables):
+    """Scalar quadratics, whose optimum is the q-weighted mean of c."""
+    nodes = {"cost": "0.5*q*(x - c)^2", "params": {"q": "1 + i % 3", "c": "i % 7"}}
+    return {"network": {"generator": "ring", "size": size}, "nodes": nodes} | tables
