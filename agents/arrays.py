@@ -31,7 +31,7 @@ def owners(lengths: Ints) -> Ints:
 def spans(first: Ints, lengths: Ints) -> Ints:
     """The ranges `first[k] : first[k] + lengths[k]`, end to end."""
     offsets = starts(lengths)
-    return (first - offsets[:-1]).repeat(lengths) + np.arange(offsets[-1])
+    return np.asarray((first - offsets[:-1]).repeat(lengths) + np.arange(offsets[-1]))
 
 
 def renumber(kept: Mask) -> Ints:

@@ -60,7 +60,7 @@ def value_at(function: Function, point: Floats) -> float:
 def differences(function: Function, point: Floats, step: float = 6e-6) -> Floats:
     shifts = step * np.maximum(np.abs(point), 1e-2)
     rises = [value_at(function, point + shift) - value_at(function, point - shift) for shift in np.diag(shifts)]
-    return np.array(rises) / (2 * shifts)
+    return np.asarray(np.array(rises) / (2 * shifts))
 
 
 def gradient_at(function: Function, point: Floats) -> Floats:

@@ -80,8 +80,8 @@ class Bound:
         for number, batch in enumerate(batches):
             members, count = batch.members, len(batch.members)
             params, rows = np.ascontiguousarray(batch.params), np.ascontiguousarray(batch.rows)
-            data = (rows.shape[1], starts(batch.row_count), rows)
-            arguments = Arguments(point, *outputs, point_at, slope_at, count, members, params, *data)
+            own = (count, members, params, int(rows.shape[1]), starts(batch.row_count), rows)
+            arguments = Arguments(point, outputs[0], outputs[1], point_at, slope_at, *own)
             if isinstance(batch.form, Formula):
                 batch.form.check(batch.dim, len(params), rows.shape[1])
                 packed = count > 7 and _packed(batch, point_at, slope_at)

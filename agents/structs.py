@@ -2,8 +2,8 @@
 
 A kernel that is handed tuples of NumPy arrays pays for each of them on every call, which is most of the time of a
 small network. A `Struct` is instead a table of 64-bit words, one for each field: a number, or the address of an array
-or of another struct. Python sees the arrays; `kernels/jit.py` teaches Numba to see the same names. The table never changes, so
-whatever a kernel must update lives in an array.
+or of another struct. Python sees the arrays; `kernels/jit.py` teaches Numba to see the same names. The table never
+changes, so whatever a kernel must update lives in an array.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ class Struct:
         Struct.known[cls.__name__] = cls
 
     def __post_init__(self) -> None:
-        kinds, packer = _format(type(self))
+        kinds, packer = _format(type(self).__name__)
         words = []
         for name, kind in kinds:
             value = getattr(self, name)
@@ -53,6 +53,6 @@ def fields_of(cls: type[Struct]) -> dict[str, str]:
 
 
 @cache
-def _format(cls: type[Struct]) -> tuple[list[tuple[str, str]], struct.Struct]:
-    kinds = list(fields_of(cls).items())
+def _format(name: str) -> tuple[list[tuple[str, str]], struct.Struct]:
+    kinds = list(fields_of(Struct.known[name]).items())
     return kinds, struct.Struct("".join("d" if kind == "float" else "q" for _, kind in kinds))

@@ -45,19 +45,37 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result 
 
 # Options of a run, which `passing` adds to a command.
 _RUN_OPTIONS = {
-    "transport": option(str | None, "What carries the messages. zmq if there are several workers.", metavar="local|zmq|ray|ray-zmq"),
+    "transport": option(
+        str | None, "What carries the messages. zmq if there are several workers.", metavar="local|zmq|ray|ray-zmq"
+    ),
     "workers": option(str | None, "How many processes, or one for each node and edge.", metavar="N|each"),
     "address": option(str | None, "The Ray cluster to join.", metavar="HOST:PORT"),
     "wait": option(float | None, "How long workers may take to start or join. 120 by default.", metavar="SECONDS"),
-    "timeout": option(float | None, "The silence after which a frozen or cut-off process is given up. 8 by default.", metavar="SECONDS"),
-    "stall": option(float | None, "How long a live worker may keep the others waiting. 300 by default.", metavar="SECONDS"),
-    "restarts": option(int | None, "Replace lost workers up to N times, going on from the last checkpoint.", metavar="N"),
-    "checkpoint_every": option(float | None, "The least wall time between checkpoints. 2 by default.", metavar="SECONDS"),
-    "listen": option(str | None, "Wait here for the workers of [placement], started by hand.", metavar="tcp://HOST:PORT"),
+    "timeout": option(
+        float | None,
+        "The silence after which a frozen or cut-off process is given up. 8 by default.",
+        metavar="SECONDS",
+    ),
+    "stall": option(
+        float | None, "How long a live worker may keep the others waiting. 300 by default.", metavar="SECONDS"
+    ),
+    "restarts": option(
+        int | None, "Replace lost workers up to N times, going on from the last checkpoint.", metavar="N"
+    ),
+    "checkpoint_every": option(
+        float | None, "The least wall time between checkpoints. 2 by default.", metavar="SECONDS"
+    ),
+    "listen": option(
+        str | None, "Wait here for the workers of [placement], started by hand.", metavar="tcp://HOST:PORT"
+    ),
     "key": option(Path | None, "With --listen: the orchestrator's secret key.", metavar="FILE"),
-    "allow": option(Path | None, "With --listen: the folder of the workers' public keys. By default that of --key.", metavar="DIR"),
-    "speed": option(float | None, "Run free of lock-step, at this many simulated seconds per wall second.", metavar="X"),
-}  # fmt: skip
+    "allow": option(
+        Path | None, "With --listen: the folder of the workers' public keys. By default that of --key.", metavar="DIR"
+    ),
+    "speed": option(
+        float | None, "Run free of lock-step, at this many simulated seconds per wall second.", metavar="X"
+    ),
+}
 PLACEMENT = ("transport", "workers", "address", "wait")
 SUPERVISION = ("timeout", "stall", "restarts", "checkpoint_every", "listen", "key", "allow")
 _EVERYWHERE = {

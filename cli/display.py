@@ -75,7 +75,8 @@ def show_summary(summary: dict[str, Any], folder: object) -> None:
     rows += [
         (
             "steps",
-            f"{summary['steps']:,} of {summary['step']:.6g} in {summary['timing']['simulate']:.3g} s on {workers} worker{'s' * (workers > 1)}",
+            f"{summary['steps']:,} of {summary['step']:.6g} in {summary['timing']['simulate']:.3g} "
+            f"s on {workers} worker{'s' * (workers > 1)}",
         )
     ]
     rows += [("packets", f"{traffic['packets']:,}, of which {traffic['lost']:,} lost")] * bool(traffic["packets"])

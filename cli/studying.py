@@ -170,9 +170,8 @@ def sweep(
         ]
         if len(rows) <= _SWEEP_ROWS:
             display.table([header[k] for k in shown], ([row[k] for k in shown] for row in rows))
-        print(
-            f"{len(rows):,} runs: {', '.join(f'{count:,} {status}' for status, count in Counter(each['status'] for each in summaries).items())}."
-        )
+        tally = Counter(each["status"] for each in summaries)
+        print(f"{len(rows):,} runs: {', '.join(f'{count:,} {status}' for status, count in tally.items())}.")
         print(f"Saved in {folder}, with {sweeping.TABLE} and {sweeping.FIGURE}")
 
     emit(as_json, found.summary, show, FAILED * any(each["status"] == "failed" for each in summaries))

@@ -79,6 +79,9 @@ class Clock:
         with np.errstate(all="ignore"):
             return kkt.residuals(self.plan.model, self.plan.record(values), self.plan.problem.units).worst
 
+    def calm(self, values: Floats) -> bool:
+        return bool((self.residual(values) <= self.plan.run.tolerance).all())
+
     def start(self, checkpoint: Checkpoint | None) -> Ending | None:
         if checkpoint:
             links = checkpoint.links_for(self.plan.links.state_sizes(self.plan.stages))
@@ -142,9 +145,8 @@ class Clock:
         self._window = max(1, min(int(_WINDOW_SECONDS * rate), 4 * max(self._window, last - first)))
         progress.step = self.log.step = last
         self.log("debug", "window", steps=last - first, seconds=time.perf_counter() - began)
-        if progress.calm_since is not None and not report.fault and marks:
-            if not (self.residual(report.samples) <= self.plan.run.tolerance).all():
-                progress.calm_since = None
+        if progress.calm_since is not None and marks and not self.calm(report.samples):
+            progress.calm_since = None
         return self.absorb(marks, report)
 
     def _verdict(self, may_halve: bool) -> Ending | None:
@@ -152,14 +154,13 @@ class Clock:
         ending = Ending("horizon" if schedule.horizon else "cap") if step >= schedule.steps else None
         if self._state is None or step == 0:
             return ending
-        if schedule.horizon is None and step in _STOPPING_TESTS:
-            if self.residual(self._state) <= self.plan.run.tolerance:
-                progress.calm_since = step if progress.calm_since is None else progress.calm_since
-                wait = self.plan.links.longest_wait()
-                ending = Ending("calm") if not wait or step - progress.calm_since > wait else ending
-        if may_halve and (ending or step in _ACCURACY_TESTS):
-            if imbalance(self.plan, schedule.time(step), self._state) > METHODS[self.plan.run.method].imbalance:
-                return Ending("inaccurate")
+        if schedule.horizon is None and step in _STOPPING_TESTS and self.calm(self._state):
+            progress.calm_since = step if progress.calm_since is None else progress.calm_since
+            wait = self.plan.links.longest_wait()
+            ending = Ending("calm") if not wait or step - progress.calm_since > wait else ending
+        due, allowed = may_halve and (ending or step in _ACCURACY_TESTS), METHODS[self.plan.run.method].imbalance
+        if due and imbalance(self.plan, schedule.time(step), self._state) > allowed:
+            return Ending("inaccurate")
         return ending
 
     def checkpoint(self) -> None:

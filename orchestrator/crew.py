@@ -60,7 +60,8 @@ class Crew(ABC):
             member.host, member.pid = hello["host"], hello["pid"]
             if hello["edition"] != edition():
                 raise RunFailure(
-                    f"{member} has saddlenet {hello['edition']}, but this is {edition()}. Install the same version on every host."
+                    f"{member} has saddlenet {hello['edition']}, but this is {edition()}. "
+                    "Install the same version on every host."
                 )
             self.log("info", "worker ready", worker=member.name, host=member.host, pid=member.pid)
         if hellos[0]["card"]:

@@ -1,4 +1,4 @@
-"""What users get from the sampled records: curves over time, and tables by agent. These are the result file's datasets."""
+"""What users get from the sampled records: the result file's curves over time and tables by agent."""
 
 from __future__ import annotations
 

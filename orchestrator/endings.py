@@ -68,7 +68,10 @@ def _advice(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> s
         return f"{_DELAY_ADVICE} A smaller `step` is unlikely to help."
     if plan.automatic or (not too_long and _resolved_growth(plan, samples, progress)):
         tried = f", and it was halved {progress.halvings} times" if progress.halvings else ""
-        return f"A smaller `step` is unlikely to help{tried}: check that the problem is convex, bounded and feasible within the costs' domains."
+        return (
+            f"A smaller `step` is unlikely to help{tried}: "
+            "check that the problem is convex, bounded and feasible within the costs' domains."
+        )
     advice = f"A smaller `step` than {step:g} may help; leave it out to have one chosen."
     return f"{advice} If not: {_DELAY_ADVICE}" if links and links.lag() > 0 else advice
 
@@ -79,9 +82,17 @@ def _explain_fault(plan: Plan, fault: Fault, samples: Samples, progress: Progres
     if fault.kind == "raised":
         return "failed", f"A function of {who} raised {fault.detail.splitlines()[-1]} {when}.\n{fault.detail}"
     fixed = {
-        "time": f"An expression in t, under [perturbation] or `varying`, is not finite {when}; a smaller `step` will not help.",
-        "stray": f"The `varying` delay of a link to {who} left the range that it had when tried, {when}. Keep it bounded.",
-        "unsettled": f"The loop through the nodes' and the edges' feed-forward did not settle {when}. A smaller `step` will not help; lower one of the two `d`.",
+        "time": (
+            f"An expression in t, under [perturbation] or `varying`, is not finite {when}; "
+            "a smaller `step` will not help."
+        ),
+        "stray": (
+            f"The `varying` delay of a link to {who} left the range that it had when tried, {when}. Keep it bounded."
+        ),
+        "unsettled": (
+            f"The loop through the nodes' and the edges' feed-forward did not settle {when}. "
+            "A smaller `step` will not help; lower one of the two `d`."
+        ),
     }
     if fault.kind in fixed:
         return "diverged", fixed[fault.kind]

@@ -85,7 +85,7 @@ class FreeClock(Clock):
             self.samples.append(np.array([schedule.time(marks[-1])]), records[-1:])
         if self.options.progress:
             self.options.progress(schedule.time(progress.step), schedule.horizon)
-        if schedule.horizon or not (self.residual(records) <= self.plan.run.tolerance).all():
+        if schedule.horizon or not self.calm(records):
             progress.calm_since = None
             return None
         progress.calm_since = marks[0] if progress.calm_since is None else progress.calm_since
@@ -93,7 +93,7 @@ class FreeClock(Clock):
         return Ending("calm") if progress.step - progress.calm_since > wait else None
 
     def _measured(self, replies: dict[int, Message], speed: float) -> dict[str, Any]:
-        """What each link between workers saw, and the [links] table that would model it. Times are simulated seconds."""
+        """What each link between workers saw, and the [links] table that would model it, in simulated seconds."""
         problem, owner, members = self.plan.problem, self.team.owner, self.team.crew.members
         assert owner is not None
         seen = {
@@ -102,7 +102,7 @@ class FreeClock(Clock):
             for peer, each in reply["neighbours"]
             if "latency" in each
         }
-        links = []
+        links: list[dict[str, Any]] = []
         for node, edge in zip(
             problem.edges.link_node.tolist(), (problem.edges.link_edge + len(problem.nodes)).tolist(), strict=True
         ):

@@ -53,12 +53,32 @@ class Options:
         conflicts = (
             (self.restarts < 0, "restarts", "It cannot be negative."),
             (self.transport == "local" and several, "workers", "The local transport is one process. Use zmq for more."),
-            (self.listen and (self.workers or self.carrier != "zmq"), "listen", "[placement] says who joins, over zmq. Remove --workers and --transport."),
-            (self.listen and self.restarts, "restarts", "Workers started by hand cannot be replaced from here. Use `resume`."),
-            ((self.key or self.allow) and not self.listen, "key", "Keys are for workers started by hand. Add --listen."),
-            (self.address and not self.carrier.startswith("ray"), "address", "This is a Ray address. Add --transport ray or ray-zmq."),
-            (self.speed and (self.carrier != "zmq" or self.restarts), "speed", "Running free needs the zmq transport, and has no checkpoints to restart from."),
-        )  # fmt: skip
+            (
+                self.listen and (self.workers or self.carrier != "zmq"),
+                "listen",
+                "[placement] says who joins, over zmq. Remove --workers and --transport.",
+            ),
+            (
+                self.listen and self.restarts,
+                "restarts",
+                "Workers started by hand cannot be replaced from here. Use `resume`.",
+            ),
+            (
+                (self.key or self.allow) and not self.listen,
+                "key",
+                "Keys are for workers started by hand. Add --listen.",
+            ),
+            (
+                self.address and not self.carrier.startswith("ray"),
+                "address",
+                "This is a Ray address. Add --transport ray or ray-zmq.",
+            ),
+            (
+                self.speed and (self.carrier != "zmq" or self.restarts),
+                "speed",
+                "Running free needs the zmq transport, and has no checkpoints to restart from.",
+            ),
+        )
         for broken, key, problem in conflicts:
             if broken:
                 raise ScenarioError(problem, key=key)

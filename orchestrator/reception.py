@@ -69,7 +69,7 @@ class Reception(Switchboard):
             sockets = self.listen(self._wanted, self._keys)
         except zmq.ZMQError as error:
             raise RunFailure(
-                f"Cannot listen on {self._wanted}: {zmq.strerror(error.errno)}. Choose another address or port."
+                f"Cannot listen on {self._wanted}: {error.strerror}. Choose another address or port."
             ) from None
         sockets.admitted.update(self._allowed)
         self.log("warning", f"listening on {self.address} for {some([each.name for each in self.members])}")
@@ -93,9 +93,15 @@ class Reception(Switchboard):
     def _objection(self, worker: int | None, key: str, hello: Message) -> str | None:
         name, address = hello["name"], hello["card"].get("address")
         if hello["edition"] != edition():
-            return f"it has version {hello['edition'][:80]} of saddlenet, and the orchestrator has {edition()}. Install the same on both."
+            return (
+                f"it has version {hello['edition'][:80]} of saddlenet, and the orchestrator has {edition()}. "
+                "Install the same on both."
+            )
         if worker is None:
-            return f"[placement] lists no such worker. Use --name with one of: {some([each.name for each in self.members])}."
+            return (
+                "[placement] lists no such worker. Use --name with one of: "
+                f"{some([each.name for each in self.members])}."
+            )
         if self._keys and key.encode() != self._allowed[worker]:
             return f"its key is not the one in {name}{keys.PUBLIC}."
         if self._running or (worker in self.routes and self.connected(worker)):

@@ -59,6 +59,7 @@ class FreeRunning(LockStep):
     """In lock-step until `roam`, so that all start from the same signals."""
 
     _neighbours: dict[int, _Neighbour] | None = None
+    _paced = 0  # the latest step that has waited for the clock
 
     def __call__(self, event: int, tick: int, detail: int) -> None:
         if self._neighbours is None:
@@ -110,7 +111,7 @@ class FreeRunning(LockStep):
         sources, targets = (dict(views(simulator.channels, way, (UP, DOWN))) for way in ("sent", "received"))
         neighbours = self._neighbours = {peer: _Neighbour(sources[peer], targets[peer]) for peer in sources}
         steps, every = request["steps"], request["every"]
-        self._pace, self._stages, self._paced = request["step"] / request["speed"], simulator.stages, 0
+        self._pace, self._stages = request["step"] / request["speed"], simulator.stages
         self._began, most, stride, lag = time.perf_counter(), max(1, int(_REPORT_SECONDS / self._pace)), 1, 0.0
         while simulator.step < steps and not simulator.fault and not recalled():
             first, began = simulator.step, time.perf_counter()

@@ -49,6 +49,7 @@ def staff(plan: Plan, options: Options) -> tuple[Ints | None, list[Member]]:
             raise ScenarioError(
                 "Python functions never travel over a socket. Use expressions, or let saddlenet launch the workers."
             )
+    owner: Ints | None
     if placement and options.workers is None and options.carrier != "local":
         owner, names = placed(problem), list(placement)
     else:

@@ -58,7 +58,7 @@ def _number(value: Any) -> float | None:
 
 
 def _numbers(values: Floats) -> list[Any]:
-    return (values + 0.0).tolist() if np.isfinite(values).all() else [_number(value) for value in values]  # type: ignore[no-any-return]
+    return (values + 0.0).tolist() if np.isfinite(values).all() else [_number(value) for value in values]
 
 
 def _by_name(names: Iterable[str], values: Floats, lengths: Ints) -> dict[str, list[float]]:
@@ -167,18 +167,29 @@ def conclude(
         "step": schedule.step,
         "resumed_from": outcome.resumed_from,
         **numbers,
-        "workers": [{"host": each.host, "pid": each.pid, "agents": count} for each, count in zip(outcome.members, counts, strict=True)],
+        "workers": [
+            {"host": each.host, "pid": each.pid, "agents": count}
+            for each, count in zip(outcome.members, counts, strict=True)
+        ],
         "traffic": dict(zip(("packets", "lost", "frames", "bytes"), outcome.traffic, strict=True)),
         "timing": {"setup": outcome.setup, "simulate": outcome.simulate, "checkpoints": outcome.checkpoints},
-        "fault": fault and {"agent": plan.problem.agents[fault.agent] if fault.agent >= 0 else None, "time": fault_time(plan, fault)},
+        "fault": fault
+        and {"agent": plan.problem.agents[fault.agent] if fault.agent >= 0 else None, "time": fault_time(plan, fault)},
         "free_running": outcome.free_running,
         "restarts": outcome.restarts,
         "halvings": progress.halvings,
         "warnings": plan.notes,
-        "scenario": {"name": plan.problem.scenario.name, "nodes": model.nodes, "edges": len(model.edge_dim), "preset": plan.problem.preset, "method": plan.run.method, "tolerance": plan.run.tolerance},
+        "scenario": {
+            "name": plan.problem.scenario.name,
+            "nodes": model.nodes,
+            "edges": len(model.edge_dim),
+            "preset": plan.problem.preset,
+            "method": plan.run.method,
+            "tolerance": plan.run.tolerance,
+        },
         "run": log.run,
         "versions": {"saddlenet": __version__, "format": FORMAT},
-    }  # fmt: skip
+    }
     summary["timing"]["finish"] = time.perf_counter() - began
     result = _store(plan, summary, curves, folder, log) if folder else RunResult(summary, curves)
     log(

@@ -134,7 +134,8 @@ def storable(value: Any) -> Any:
 
 
 def split_key(key: str) -> list[str]:
-    parts, at = [], 0
+    parts: list[str] = []
+    at = 0
     while at < len(key) or not parts:
         match = _KEY_PART.match(key, at)
         if not match:

@@ -27,7 +27,6 @@ from .schema import CouplingTable, Document, EdgeTable, dotted
 class EdgeData:
     names: Names
     dim: Ints
-    consensus: int
     equalities: int
     target: Floats
     couplings: tuple[Batch, ...]
@@ -69,7 +68,7 @@ def _consensus(topology: Topology, nodes: Names, laplacian: bool) -> tuple[Names
     centres = np.flatnonzero(degree)
     order = np.concatenate([pairs, centres * (size + 1)]).argsort()
     node = np.concatenate([pairs % size, centres])[order]
-    value = np.concatenate([-np.ones(len(pairs)), degree[centres]])[order]
+    value = np.concatenate([-np.ones(len(pairs)), degree[centres]], dtype=np.float64)[order]
     length = np.concatenate([np.tile(topology.length, 2)[first], np.zeros(len(centres))])[order]
     names = Names(len(centres), lambda edge: f"L:{nodes[int(centres[edge])]}")
     return names, node, owners(degree[centres] + 1), value, length
@@ -77,7 +76,7 @@ def _consensus(topology: Topology, nodes: Names, laplacian: bool) -> tuple[Names
 
 def _block(coefficient: Any, dim: int, node: str) -> Floats:
     if not isinstance(coefficient, list):
-        return np.eye(dim) * coefficient
+        return np.eye(dim) * float(coefficient)
     rows = coefficient if coefficient and isinstance(coefficient[0], list) else [coefficient]
     if any(len(row) != dim for row in rows):
         raise ScenarioError(f"The node {node!r} has {dim} components, so each row of its matrix needs {dim} numbers.")
@@ -205,19 +204,27 @@ def build_edges(
     target = np.concatenate([np.zeros(len(row_edge)), *(each.target for each in couplings if each.target is not None)])
     functions = [(each.dim, each.function) for each in couplings if each.function is not None]
     equalities, own = len(dim) - len(functions), _own_tables(tables, names, couplings, consensus)
+    equality_start, coupling_start = _starts(own, dim, equalities)
+    link_node, link_edge, lane_link, lane_row, entry_lane, entry_column, entry_value = joined
     return EdgeData(
-        names,
-        dim,
-        consensus,
-        equalities,
-        target,
-        batches((np.array([place]), size, function) for place, (size, function) in enumerate(functions)),
-        *_starts(own, dim, equalities),
-        joined[0],
-        joined[1],
-        np.concatenate([length, *(lengths.get(each.name, [np.nan] * len(each.nodes)) for each in couplings)]),
-        *joined[2:],
-        own,
+        names=names,
+        dim=dim,
+        equalities=equalities,
+        target=target,
+        couplings=batches((np.array([place]), size, function) for place, (size, function) in enumerate(functions)),
+        equality_start=equality_start,
+        coupling_start=coupling_start,
+        link_node=link_node,
+        link_edge=link_edge,
+        link_length=np.concatenate(
+            [length, *(lengths.get(each.name, [np.nan] * len(each.nodes)) for each in couplings)]
+        ),
+        lane_link=lane_link,
+        lane_row=lane_row,
+        entry_lane=entry_lane,
+        entry_column=entry_column,
+        entry_value=entry_value,
+        own=own,
     )
 
 

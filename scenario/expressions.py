@@ -36,7 +36,8 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
     "softplus": lambda u: np.logaddexp(u, 0.0),
     "huber": lambda u, width: np.clip(u, -width, width) * (u - np.clip(u, -width, width) / 2),
-} | {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "cosh", "abs", "logaddexp")}
+    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "cosh", "abs", "logaddexp")},
+}
 _KINKS = {"abs": "huber(u) or sqrt(u^2 + 1e-6)", "max": "softplus or logsumexp", "min": "-logsumexp(-a, -b)"}
 
 

@@ -80,7 +80,7 @@ def bank_gains(
             )
     levels.sort(key=lambda each: each[0])
     owner, aux_b, aux_a = (
-        np.concatenate([empty, *(level[place] for level in levels)])  # type: ignore[arg-type]
+        np.concatenate([empty, *(level[place] for level in levels)])
         for place, empty in ((1, NO_INTS), (2, NO_FLOATS), (3, NO_FLOATS))
     )
     return Gains(b, d, start, owner, aux_b, aux_a)

@@ -108,7 +108,9 @@ def link_settings(
         unknown = np.isnan(edges.link_length)
         fallback = column([each.get("fallback", np.nan) for _, each in settings])
         delay = np.where(by_distance, np.where(unknown, fallback, edges.link_length / FIBRE_KM_PER_SECOND), delay)
-        _report_unknown(edges, (by_distance & unknown).any(axis=0), np.isnan(delay).any(), unplaced, notes)
+        _report_unknown(
+            edges, (by_distance[UP] | by_distance[DOWN]) & unknown, bool(np.isnan(delay).any()), unplaced, notes
+        )
 
     waves = [each.get("waves", False) for _, each in settings]
     wave = [
@@ -218,6 +220,9 @@ def in_steps(
         seed=seed,
     )
     if (size := 8 * links.state_sizes(stages).sum(dtype=np.float64)) > MAX_DELAY_BYTES:
-        problem = f"The delay buffers would take {size / GIB:,.1f} GiB of memory, and the limit is {MAX_DELAY_BYTES // GIB} GiB."
+        problem = (
+            f"The delay buffers would take {size / GIB:,.1f} GiB of memory, "
+            f"and the limit is {MAX_DELAY_BYTES // GIB} GiB."
+        )
         raise ScenarioError(f"{problem} Use a shorter delay or jitter, or a longer `step`.", key="links.delay")
     return links

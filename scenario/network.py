@@ -16,7 +16,7 @@ from .schema import NetworkTable
 def topology_of(scenario: Scenario, table: NetworkTable, notes: list[str], connected: bool = True) -> Topology:
     """`connected` refuses a file or a graph in several parts, which would agree on nothing."""
     given = table.given()
-    sources = [name for name in ("edges", "generator", "file", "graph") if name in given]
+    sources: list[str] = [name for name in ("edges", "generator", "file", "graph") if name in given]
     sources += ["nodes"] if "nodes" in given and sources != ["edges"] else []
     if len(sources) != 1:
         problem = f"It has both `{sources[0]}` and `{sources[1]}`. Keep one." if sources else "There is no network."

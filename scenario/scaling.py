@@ -49,7 +49,9 @@ def _own_weights(model: Model, shapes: Shapes, jacobian: tuple[Ints, Ints, Float
     coupled = largest_by(column[:shared], distance[:shared], columns)
     room = largest_by(column[shared:], distance[shared:], columns)
     bends, slope = shapes.local.curvature > 0, shapes.local.slope
-    above, below = (add_by(column[shared:], 1.0 * (bends | side), columns) > 0 for side in (slope > 0, slope < 0))
+    above, below = (
+        add_by(column[shared:], np.where(bends | side, 1.0, 0.0), columns) > 0 for side in (slope > 0, slope < 0)
+    )
     boxed = above & below & (room > 0)
     # A bound far beyond what the couplings allow says little of where the node will end.
     room = np.where(

@@ -17,7 +17,7 @@ from .limits import GIB, MAX_SAMPLE_BYTES_IN_MEMORY, MAX_SAMPLE_BYTES_ON_DISK, M
 from .problem import Problem
 from .schema import RunTable
 
-# A run without a horizon ends after CAP_STEPS steps or at t = CAP_TIME, whichever is later, within CAP_WORK agent-steps.
+# Without a horizon, a run ends at the later of CAP_STEPS steps and t = CAP_TIME, within CAP_WORK agent-steps.
 CAP_STEPS, CAP_TIME, CAP_WORK = 2_000_000, 10_000.0, 2e10
 # How much shorter than needed a step may become in order to divide the delays.
 _FIT = 100
@@ -74,7 +74,7 @@ def _common_unit(unit: Fraction, seconds: float) -> Fraction:
 
 
 def choose_step(problem: Problem) -> float:
-    """A step that is stable and accurate at the start, and divides the delays and, if it can, the sample and horizon."""
+    """A step that is stable and accurate at the start, and divides the delays, sample and horizon if it can."""
     run = problem.scenario.tables.run
     reach = METHODS[run.method].reach * (_AUTO_REACH if problem.preset == "auto" else 1.0)
     rate = problem.fastest_rate

@@ -1,4 +1,4 @@
-"""Tries every function at the start, before any run: is it defined, is its gradient right, and how sharply does it bend?"""
+"""Tries every function before the run: is it defined, is its gradient right, and how sharply does it bend?"""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Shape:
     @property
     def steepness(self) -> Floats:
         """The slope to expect where the function is zero, which is exact for a quadratic."""
-        return np.sqrt(self.slope**2 + 2 * np.abs(self.value[self.owner]) * self.curvature)
+        return np.asarray(np.sqrt(self.slope**2 + 2 * np.abs(self.value[self.owner]) * self.curvature))
 
 
 def survey(batches: Sequence[Batch], dims: Ints, points: Floats, describe: Describe, notes: list[str]) -> Shape:

@@ -88,7 +88,10 @@ def ledger(curves: Curves, summary: Summary) -> Check:
     residual = np.abs(books.storage() - books.initial_storage() + cost - books.supply() - books.perturbation())
     errors = np.maximum(residual, -cost) / _size(summary)
     worst = int(errors.argmax())
-    detail = f"the worst is {curves.plan.problem.describe(worst)}, with residual {residual[worst]:.1e} and J = {cost[worst]:.6g}"
+    detail = (
+        f"the worst is {curves.plan.problem.describe(worst)}, with residual "
+        f"{residual[worst]:.1e} and J = {cost[worst]:.6g}"
+    )
     return judged("ledger", errors[worst], _tolerance(curves), detail)
 
 
@@ -160,7 +163,10 @@ def _lowest(curves: Curves, margins: Iterator[tuple[Floats, Ints, Floats, Floats
         if margin.size and margin.min() < lowest:
             row, column = np.unravel_index(margin.argmin(), margin.shape)
             lowest = float(margin.min())
-            where = f"the least margin is {lowest:.1e}, at {curves.plan.problem.describe(holder[column])} and t = {times[row]:.6g}"
+            where = (
+                f"the least margin is {lowest:.1e}, at "
+                f"{curves.plan.problem.describe(holder[column])} and t = {times[row]:.6g}"
+            )
     return -lowest / largest, where
 
 

@@ -62,12 +62,8 @@ def _optimum(problem: Problem) -> Optimum:
 
 def _nudge(theta: Floats) -> Floats:
     size = np.maximum(np.abs(theta), 1e-2 * max(np.abs(theta).max(), 1.0))
-    return (
-        _NUDGE
-        * size
-        * np.random.default_rng(0).uniform(0.5, 1.0, len(size))
-        * np.random.default_rng(1).choice([-1, 1], len(size))
-    )
+    draws = np.random.default_rng(0).uniform(-0.5, 0.5, len(size))
+    return np.asarray(_NUDGE * size * (draws + np.copysign(0.5, draws)))
 
 
 def _near(problem: Problem, star: Optimum) -> Problem:
@@ -183,7 +179,8 @@ def margin(scenario: Source, progress: Callable[[float, float | None], None] | N
         loop = Loop(problem.model, star)
         predicted, frequency = predicted_margin(loop, 1 / unit, size)
         notes += [
-            "the prediction is an estimate: at an active inequality, feed-forward and auxiliary states act on one side only"
+            "the prediction is an estimate: "
+            "at an active inequality, feed-forward and auxiliary states act on one side only"
         ] * (not loop.exact)
     notes += ["these are the gains that `auto` takes without delay; given one, it slows down to suit"] * (
         problem.preset == "auto"

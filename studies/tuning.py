@@ -69,7 +69,7 @@ def _starting_point(problem: Problem, bound: float) -> tuple[Algorithm, list[_Kn
     for role in filter(present.__getitem__, present):
         table = getattr(tables.algorithm, role)
         if problem.preset == "auto":
-            gains = {"b_scale": 1.0, "d_scale": 1.0} | (table.given() if table else {})
+            gains: dict[str, Any] = {"b_scale": 1.0, "d_scale": 1.0} | (table.given() if table else {})
         else:
             gains = merged(problem.preset, role, [("algorithm", table)])[0]
         algorithm[role] = gains
@@ -172,7 +172,7 @@ def tune(
     seeds: int = 1,
     progress: Callable[[float, float | None], None] | None = None,
 ) -> dict[str, Any]:
-    """`algorithm` is the best table among `budget` tries; `before` and `after` are the yardstick's mean over `seeds`."""
+    """`algorithm` is the best of `budget` tries; `before` and `after` are the yardstick's mean over `seeds`."""
     given = Scenario(scenario, {"run.reference": None})
     for key, value, least in (("budget", budget, 1), ("bound", bound, 1), ("seeds", seeds, 0)):
         if not least < value < math.inf:

@@ -94,7 +94,8 @@ def _checks(scenario: Scenario, first: Run, options: dict[str, Any]) -> list[Che
         checks = [
             skipped(
                 "kkt",
-                "there is no optimum, or the costs are not strictly convex and some node has neither an auxiliary state nor feed-forward",
+                "there is no optimum, or the costs are not strictly convex and some "
+                "node has neither an auxiliary state nor feed-forward",
             )
         ]
     else:
@@ -115,7 +116,7 @@ def _checks(scenario: Scenario, first: Run, options: dict[str, Any]) -> list[Che
 
 
 def verify(scenario: Source, **options: Any) -> dict[str, Any]:
-    """Test the paper's claims. `holds` is true if none that applies fails; `run` is the summary of the scenario's run."""
+    """Test the paper's claims. `holds` is true if none that applies fails; `run` is the scenario's summary."""
     given = Scenario(scenario, {"run.reference": None})
     first = _run(given, options)
     with np.errstate(all="ignore"):

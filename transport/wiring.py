@@ -131,7 +131,7 @@ class Wiring:
         )
 
     def at_rest(self, links: Links) -> Floats:
-        """What each channel of `links` starts with, read from this ideal wiring once it has run: x and p, or p ± z x."""
+        """What each channel of `links` starts with, once this ideal wiring has run: x and p, or p ± z x."""
         channels, z = self._channels, links.impedance
         sent, arrived = (
             self._memory[channels.sent[:, channels.listed]],

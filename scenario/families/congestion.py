@@ -34,7 +34,10 @@ def _flows(table: ProblemTable, topology: Topology, names: Names) -> list[_Flow]
         for source, sink, *demand in table.flows:
             ends = [names.find(end, "node", "problem.flows") for end in (source, sink)]
             if ends[0] == ends[1] or any(isinstance(each, str) or each <= 0 for each in demand):
-                problem = f"The flow from {source} to {sink} needs two different ends, and any demand must be a positive number."
+                problem = (
+                    f"The flow from {source} to {sink} needs two different "
+                    "ends, and any demand must be a positive number."
+                )
                 raise ScenarioError(problem, key="problem.flows")
             flows.append(_Flow(ends[0], ends[1], float(demand[0]) if demand else None))
     if not flows:
@@ -68,7 +71,10 @@ def _routes(flows: list[_Flow], topology: Topology, notes: list[str]) -> Iterato
         try:
             path = networkx.shortest_path(graph, flow.source, flow.sink, weight="length" if known.all() else None)
         except networkx.NetworkXNoPath:
-            problem = f"No path joins {topology.names[flow.source]} and {topology.names[flow.sink]}: the graph is disconnected."
+            problem = (
+                f"No path joins {topology.names[flow.source]} and {topology.names[flow.sink]}: "
+                "the graph is disconnected."
+            )
             raise ScenarioError(
                 f'{problem} Remove the flow, or set component = "largest".', key="problem.flows"
             ) from None

@@ -61,7 +61,8 @@ def with_agents(
         kept = {key: value for key, value in keys.items() if getattr(shared, key) is None}
         constraints = [*keys.get("constraints", ()), *(extra if isinstance(extra, list) else [extra])]
         params = keys.get("params", {}) | own.pop("params", {})
-        merged[name] = NodeTable.model_construct(**(kept | own | {"constraints": constraints, "params": params}))
+        whole: dict[str, Any] = kept | own | {"constraints": constraints, "params": params}
+        merged[name] = NodeTable.model_construct(**whole)
     if clash := couplings.keys() & tables.coupling.keys():
         raise ScenarioError(
             "The problem has an edge of this name. Set its keys under [edge.NAME].", key=f"coupling.{min(clash)}"

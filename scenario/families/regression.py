@@ -112,7 +112,7 @@ def build(scenario: Scenario, problem: ProblemTable, notes: list[str]) -> Family
     for place, name in enumerate(names):
         own = rows[place :: len(names)]
         # A sum of squares needs no more rows than columns.
-        own = np.linalg.qr(own, mode="r") if not logistic and len(own) > dim + 1 else own
+        own = np.asarray(np.linalg.qr(own, mode="r")) if not logistic and len(own) > dim + 1 else own
         nodes[name] = {"cost": replace(penalty, rows=own), "dim": dim}
 
     def answer(theta: Floats, _prices: Floats, _objective: float) -> dict[str, Any]:
