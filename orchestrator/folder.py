@@ -15,6 +15,7 @@ from typing import IO, Any
 from .._version import __version__
 from ..scenario.document import Scenario, storable
 from ..scenario.errors import ScenarioError
+from . import derived
 
 FORMAT = 1
 SUMMARY, SAMPLES, SCENARIO, MANIFEST, LOG = "summary.json", "samples.h5", "scenario.toml", "run.json", "log.jsonl"
@@ -127,6 +128,7 @@ class RunFolder:
                 shutil.rmtree(self.path / name, ignore_errors=True)
             for name in _RESULTS:
                 (self.path / name).unlink(missing_ok=True)
+            derived.discard(self.path)
             self.describe(scenario, run, {})
             for name, content in files.items():
                 (self.path / name).parent.mkdir(exist_ok=True)

@@ -16,7 +16,7 @@ from ..agents import kkt
 from ..agents.arrays import Floats, Ints, starts
 from ..agents.ledger import Optimum
 from ..agents.record import Record
-from . import result_file
+from . import derived, result_file
 from .checkpoint import Progress
 from .clock import Clock, Ending
 from .crew import Member
@@ -207,6 +207,7 @@ def _store(plan: Plan, summary: dict[str, Any], curves: Curves | None, folder: R
         "run.step": schedule.step if plan.automatic else None,
     }
     try:
+        derived.discard(folder.path)
         if curves:
             result_file.write(folder.path / SAMPLES, curves)
         folder.describe(scenario, log.run, {key: value for key, value in chosen.items() if value})
@@ -215,4 +216,4 @@ def _store(plan: Plan, summary: dict[str, Any], curves: Curves | None, folder: R
         cause = f"The result cannot be written to {folder.path}: {error.strerror or error}. Make room, then resume."
         summary |= {"status": "failed", "reason": summary["reason"] if summary["status"] == "failed" else cause}
         return RunResult(summary, curves, folder.path)
-    return RunResult(summary, curves and RunResult.load(folder.path).dataset, folder.path)
+    return RunResult(summary, curves and RunResult.load(folder.path).reader, folder.path)

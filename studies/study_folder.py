@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from ..orchestrator import derived
 from ..orchestrator.folder import read_json, write_json
 from ..scenario.errors import ScenarioError
 
@@ -33,6 +34,7 @@ def claim(folder: Path, files: tuple[str, ...], force: bool) -> None:
         )
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        derived.discard(folder)
         for name in (*files, "report.html"):
             (folder / name).unlink(missing_ok=True)
     except OSError as error:
