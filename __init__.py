@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from .scenario.errors import ScenarioError
     from .studies.comparison import compare
     from .studies.delay_margin import margin
+    from .studies.loading import load
     from .studies.result import Result
-    from .studies.runs import load, resume, run
+    from .studies.runs import resume, run
     from .studies.sweeping import sweep
     from .studies.tuning import tune
     from .studies.verification import verify
@@ -42,7 +43,7 @@ _HOMES = {
     "Scenario": "scenario.document",
     "ScenarioError": "scenario.errors",
     "compare": "studies.comparison",
-    "load": "studies.runs",
+    "load": "studies.loading",
     "margin": "studies.delay_margin",
     "resume": "studies.runs",
     "run": "studies.runs",

@@ -8,25 +8,36 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ..scenario.document import Scenario, Source
 from ..scenario.errors import ScenarioError
 from . import runs
 from .result import Result
 from .study_folder import claim, write_study
-from .yardsticks import check_yardstick, measure
+from .viewable import Viewable
+from .views import tables
+from .views.files import Place
+from .yardsticks import YARDSTICKS, check_yardstick, measure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .views.page import Page
 
 PAPERS_THREE = ("standard", "auxiliary", "feedforward")
 FIGURE = "compare.png"
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Viewable):
     name: str
     yardstick: str
     results: dict[str, Result]
     folder: Path | None = None
+    missing: tuple[str, ...] = ()  # the algorithms that an interrupted comparison did not get through
 
     @property
     def ranking(self) -> list[str]:
@@ -45,8 +56,36 @@ class Comparison:
 
     @classmethod
     def load(cls, folder: Path, study: dict[str, Any]) -> Comparison:
-        results = {name: runs.load(folder / own) for name, own in study["folders"].items()}
-        return cls(study["name"], study["yardstick"], results, folder)
+        missing = tuple(study.get("missing", ()))
+        results = {name: Result.load(folder / own) for name, own in study["folders"].items() if name not in missing}
+        return cls(study["name"], study["yardstick"], results, folder, missing)
+
+    def plot(
+        self, kind: str = "theta", ax: Axes | Sequence[Axes] | None = None, *, out: Place | None = None
+    ) -> list[Axes]:
+        """Draw theta, error or residuals, and return the axes. `out` is a .pdf, .svg or .png file to save them as.
+
+        Theta has a panel for each algorithm, unless `ax` is a single Axes.
+        """
+        from .views import canvas, comparison_figures
+
+        size = comparison_figures.size(self.results, kind)
+        if ax is None:
+            ax = comparison_figures.axes_for(canvas.new_figure(size, out is None), self.results, kind)
+        axes = list(np.asarray(ax, object).flat)
+        comparison_figures.draw(axes, self.results, kind)
+        canvas.save(axes[0], out, self.folder)
+        return axes
+
+    def _page(self) -> Page:
+        from .views import study_report
+
+        return study_report.of_comparison(self)
+
+    def _tables(self) -> dict[str, tables.Table]:
+        ranked = ((name, self.results[name].summary) for name in self.ranking)
+        rows = [[name, each["status"], *(measure(each, by) for by in YARDSTICKS)] for name, each in ranked]
+        return {"compare": tables.of_rows(("algorithm", "status", *YARDSTICKS), rows)} | tables.of_runs(self.results)
 
 
 def compare(
@@ -75,11 +114,18 @@ def compare(
     }
     if folder:
         claim(folder, (FIGURE,), force)
-    results = {
-        name: runs.run(each, out=folder and folder / folders[name], force=force, **options)
-        for name, each in variants.items()
-    }
+    results: dict[str, Result] = {}
+
+    def note_progress() -> None:
+        if folder:
+            study = {"name": given.name, "yardstick": yardstick, "folders": folders}
+            write_study(folder, "compare", study | {"missing": [name for name in variants if name not in results]})
+
+    for name, each in variants.items():
+        note_progress()
+        results[name] = runs.run(each, out=folder and folder / folders[name], force=force, **options)
+    note_progress()
     comparison = Comparison(given.name, yardstick, results, folder)
     if folder:
-        write_study(folder, "compare", {"name": given.name, "yardstick": yardstick, "folders": folders})
+        comparison.plot(out=folder / FIGURE)
     return comparison

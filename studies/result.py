@@ -2,8 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 from ..orchestrator.result import RunResult
+from .viewable import Viewable
+from .views import tables
+from .views.files import Place
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .views.page import Page
 
 
-class Result(RunResult):
+class Result(RunResult, Viewable):
     """A run's summary and samples."""
+
+    def plot(
+        self,
+        kind: str = "theta",
+        ax: Axes | None = None,
+        *,
+        agents: Sequence[str | int] | None = None,
+        out: Place | None = None,
+    ) -> Axes:
+        """Draw on `ax`, or on new axes, and return them. `out` is a .pdf, .svg or .png file to save the figure as.
+
+        The kinds are theta, multipliers and prices, which can be kept to some `agents`, and error, residuals, ledger,
+        network, costs and traffic.
+        """
+        from .views import canvas, run_figures
+
+        ax = ax or canvas.new_figure(canvas.pick(run_figures.SIZES, kind), out is None).subplots()
+        run_figures.draw(ax, self, kind, agents)
+        canvas.save(ax, out, self.folder)
+        return ax
+
+    def _page(self) -> Page:
+        from .views import run_report
+
+        return run_report.page(self)
+
+    def _tables(self) -> dict[str, tables.Table]:
+        return tables.of_run(self)

@@ -79,8 +79,3 @@ def check(scenario: Source, **options: Any) -> dict[str, Any]:
         "steps" if schedule.horizon else "max_steps": schedule.steps,
         "warnings": plan.notes,
     }
-
-
-def load(folder: str | os.PathLike[str]) -> Result:
-    """The result that a run left in its folder."""
-    return Result.load(folder)

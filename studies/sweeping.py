@@ -11,17 +11,25 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..orchestrator import derived
 from ..orchestrator.folder import fingerprint
 from ..scenario.document import Scenario, Source, parse_value, plain, split_setting
 from ..scenario.errors import ScenarioError
 from . import pool, runs
 from .study_folder import claim, read_study, write_study
-from .tidy import write_csv
+from .viewable import Viewable
+from .views import tables
+from .views.files import Place
 from .yardsticks import check_yardstick
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .views.page import Page
 
 MAX_POINTS = 1_000_000
 SEED = "run.seed"
@@ -40,12 +48,23 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Viewable):
     name: str
     vary: dict[str, list[Any]]
     yardstick: str
     runs: list[dict[str, Any]]  # {values, seed, summary} for each point that has finished, in the grid's order
     folder: Path | None = None
+    seeds: int = 1
+
+    @property
+    def size(self) -> int:
+        """How many runs there are once it has finished."""
+        return self.seeds * math.prod(map(len, self.vary.values()))
+
+    @property
+    def keys(self) -> list[str]:
+        """Those that take several values, apart from the seed."""
+        return [key for key, values in self.vary.items() if key != SEED and len(values) > 1]
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -71,7 +90,35 @@ class Sweep:
     @classmethod
     def load(cls, folder: Path, study: dict[str, Any]) -> Sweep:
         done = _read_journal(folder)
-        return cls(study["name"], study["vary"], study["yardstick"], [done[number] for number in sorted(done)], folder)
+        finished = [done[number] for number in sorted(done)]
+        return cls(study["name"], study["vary"], study["yardstick"], finished, folder, study["seeds"])
+
+    def plot(
+        self,
+        yardstick: str | None = None,
+        ax: Axes | None = None,
+        *,
+        keys: Sequence[str] | None = None,
+        out: Place | None = None,
+    ) -> Axes:
+        """Draw a yardstick against one key, or as a map over two, and return the axes.
+
+        `keys` are by default the first two; runs that differ in others are pooled. `out` is a .pdf, .svg or .png file.
+        """
+        from .views import canvas, sweep_figure
+
+        ax = ax or canvas.new_figure(sweep_figure.SIZE, out is None).subplots()
+        sweep_figure.draw(ax, self, keys, yardstick)
+        canvas.save(ax, out, self.folder)
+        return ax
+
+    def _page(self) -> Page:
+        from .views import study_report
+
+        return study_report.of_sweep(self)
+
+    def _tables(self) -> dict[str, tables.Table]:
+        return {"sweep": tables.of_rows(*self.table())}
 
 
 def parse_vary(text: str) -> tuple[str, list[Any]]:
@@ -168,6 +215,7 @@ def sweep(
             own = identity(given, grid, seeds)
             if force or (read_study(folder) or {}).get("identity") != own:
                 claim(folder, (JOURNAL, TABLE, FIGURE), force)
+            derived.discard(folder)
             write_study(
                 folder,
                 "sweep",
@@ -195,7 +243,8 @@ def sweep(
                 )
             if progress:
                 progress(len(done), len(points))
-    result = Sweep(given.name, grid, yardstick, [done[number] for number in sorted(done)], folder)
+    result = Sweep(given.name, grid, yardstick, [done[number] for number in sorted(done)], folder, seeds)
     if folder:
-        write_csv(folder / TABLE, *result.table())
+        result.export(force=True)
+        result.plot(out=folder / FIGURE)
     return result

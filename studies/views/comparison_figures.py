@@ -1,0 +1,100 @@
+"""Several algorithms on one problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...orchestrator.result import RunResult
+from ...scenario.errors import ScenarioError
+from ..yardsticks import measure
+from . import series
+from .canvas import GREY, WIDE, Size, dress, legend, literal, notice, pick
+from .run_figures import Entries, bundle, error_of, line, positive, tolerance
+from .words import written
+
+Results = Mapping[str, RunResult]
+
+_ACROSS = 3
+
+
+def size(results: Results, kind: str) -> Size:
+    panels = (9.0, 0.4 + 2.6 * max(1, math.ceil(len(results) / _ACROSS)))
+    return pick({"theta": panels, "error": WIDE, "residuals": WIDE}, kind)
+
+
+def axes_for(figure: Figure, results: Results, kind: str) -> list[Axes]:
+    count = max(1, len(results)) if kind == "theta" else 1
+    # A run that never settles may be far larger than the rest, and would flatten them on a shared scale.
+    alike = all(measure(result.summary, "settling_time") is not None for result in results.values())
+    grid = figure.subplots(math.ceil(count / _ACROSS), min(count, _ACROSS), squeeze=False, sharey=alike)
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return list(grid.flat[:count])
+
+
+def _crop(axes: Sequence[Axes], results: Results) -> None:
+    """To the transient, if every run has an end to it."""
+    times = [measure(result.summary, "settling_time") or math.inf for result in results.values()]
+    end = min(1.5 * max(times), max(result.summary["time"] for result in results.values()))
+    for ax in axes if end else ():
+        ax.set_xlim(0, end)
+
+
+def _panels(axes: Sequence[Axes], results: Results) -> None:
+    entries: Entries = []
+    for k, (ax, (name, result)) in enumerate(zip(axes, results.items(), strict=True)):
+        settled, status = measure(result.summary, "settling_time"), result.summary["status"]
+        if len(result.t):
+            entries = max(entries, bundle(ax, result, "theta"), key=len)
+        else:
+            notice(ax, "no samples")
+        if settled is not None:
+            ax.axvline(settled, color=GREY, linewidth=0.8, linestyle=":")
+        if k and ax.get_shared_y_axes().joined(ax, axes[0]):
+            ax.set_ylabel("")
+        outcome = "does not settle" if status in ("converged", "finished") else status
+        title = literal(ax.set_title(name, loc="left", fontsize="medium"), 24)
+        title.set_text(f"{title.get_text()}\n{outcome if settled is None else f'settles at {written(settled, 4)}'}")
+    legend(axes[:_ACROSS][-1], entries)
+
+
+def _overlay(ax: Axes, results: Results, kind: str) -> None:
+    entries: Entries = []
+    # All solve one problem, so an optimum that one run found serves a run that found none.
+    known = next((star for each in results.values() if (star := series.optimum(each)) is not None), None)
+    for k, (name, result) in enumerate(results.items()):
+        if not len(result.t):
+            continue
+        if kind == "theta":
+            entries.append((bundle(ax, result, kind, colour=f"C{k}")[0][0], name))
+        elif kind == "residuals":
+            entries.append((line(ax, result.t, positive(result.kkt.max(axis=1)), f"C{k}"), name))
+        elif known is not None:
+            own = series.optimum(result)
+            entries.append(
+                (line(ax, result.t, positive(error_of(result, known if own is None else own)), f"C{k}"), name)
+            )
+    if not entries:
+        return notice(ax, "No run has the samples and the optimum for this figure.")
+    if kind != "theta":
+        entries += [tolerance(ax, next(iter(results.values())))] if kind == "residuals" else []
+        ax.set(yscale="log", xmargin=0)
+        dress(ax, "time", "max |θ − θ*|" if kind == "error" else "worst KKT residual")
+    legend(ax, entries)
+
+
+def draw(axes: Sequence[Axes], results: Results, kind: str) -> None:
+    if not results:
+        return notice(axes[0], "No run has ended.")
+    if kind == "theta" and len(axes) == len(results):
+        _panels(axes, results)
+    elif len(axes) == 1:
+        _overlay(axes[0], results, kind)
+    else:
+        raise ScenarioError("Pass one Axes, or for theta one for each algorithm.", key="ax")
+    if kind == "theta":
+        _crop(axes, results)

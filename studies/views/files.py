@@ -1,0 +1,43 @@
+"""Writing a view of a result: whole or not at all, and never over a user's file unasked."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from ...orchestrator import derived
+from ...scenario.errors import ScenarioError
+
+Place = str | os.PathLike[str]
+
+
+def vacant(path: Path, force: bool) -> Path:
+    if not force and os.path.lexists(path) and not derived.is_derived(path):
+        raise ScenarioError("This file may be your own. Move it, or add --force to replace it.", file=path)
+    return path
+
+
+def home(out: Place | None, folder: Path | None) -> Path:
+    """Where files go under our own names."""
+    if (chosen := folder if out is None else Path(out)) is None:
+        raise ScenarioError("This result has no folder. Say where to write.", key="out")
+    return chosen
+
+
+@contextlib.contextmanager
+def writing(path: Path, folder: Path | None) -> Iterator[Path]:
+    """A draft that becomes `path`. If that is in the result's `folder`, a new result there takes it away."""
+    draft = path.parent / f".{path.name}.tmp"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        draft.replace(path)
+        if folder and path.parent.resolve() == folder.resolve():
+            derived.remember(path)
+    except OSError as error:
+        raise ScenarioError(f"It cannot be written: {error.strerror or error}.", file=path) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,199 @@
+"""The figures of one run. Each draws on the axes that it is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from ...agents.arrays import Floats
+from ...agents.kkt import Residuals
+from ...orchestrator.result import RunResult
+from ...scenario.errors import ScenarioError, suggest
+from . import series
+from .canvas import GREY, INK, RED, TALL, WIDE, Size, dress, heading, legend, notice, pick
+from .network_figure import network
+from .words import counted, written
+
+Entries = list[tuple[Artist, str]]
+
+# As many lines as there are colours get names. Past `_ALL`, a band stands for all and `_SOME` are drawn.
+_COLOURS, _ALL, _SOME = 10, 30, 12
+_FLOOR = 1e-17
+
+
+def line(ax: Axes, t: Floats, values: Floats, colour: str, style: str = "-", width: float = 1.4) -> Line2D:
+    marker = "o" if len(t) == 1 else ""
+    return ax.plot(*series.thinned(t, values), color=colour, linestyle=style, linewidth=width, marker=marker)[0]
+
+
+def _places(names: Sequence[str], wanted: Sequence[str | int]) -> list[int]:
+    places = {name: place for place, name in enumerate(names)}
+    for name in map(str, wanted):
+        if name not in places:
+            raise ScenarioError(f"This figure has no agent called {name!r}. {suggest(name, names)}", key="agents")
+    return [places[str(name)] for name in wanted]
+
+
+def bundle(
+    ax: Axes, result: RunResult, dataset: str, agents: Sequence[str | int] | None = None, colour: str | None = None
+) -> Entries:
+    """The curves of a dataset that is samples × agents × components, and the entries for their legend."""
+    symbol, noun = {"theta": ("θ", "node"), "multipliers": ("λ", "node"), "prices": ("price", "edge")}[dataset]
+    names, start, t = result.edges if noun == "edge" else result.nodes, series.first(result, dataset), result.t
+    present = ~np.isnan(start)
+    if agents is not None:
+        present &= np.isin(np.arange(len(names)), _places(names, [agents] if isinstance(agents, str) else agents))[
+            :, None
+        ]
+    owner, part = np.nonzero(present)
+    if not len(owner):
+        notice(ax, f"There are no {dataset} to show.")
+        return []
+    count, vector = len(owner), bool(part.any())
+    entries: dict[str, Artist] = {}
+    if count > _ALL:
+        # Ordered by component, so that each has its share of the lines.
+        chosen = np.argsort(part, kind="stable")[np.linspace(0, count - 1, _SOME).astype(int)]
+        owner, part = owner[chosen], part[chosen]
+
+    def reduce(block: Floats) -> Floats:
+        every = block[:, present]
+        return np.column_stack([np.fmin.reduce(every, axis=1), np.fmax.reduce(every, axis=1), block[:, owner, part]])
+
+    low, high, *curves = series.reduced(result, dataset, reduce).T
+    for k, values in enumerate(curves):
+        if count <= _COLOURS:
+            own, name = f"C{k}", names[owner[k]] + f"[{part[k]}]" * vector
+        elif vector and part.max() < _COLOURS:
+            own, name = f"C{part[k]}", f"{symbol}[{part[k]}]"
+        else:
+            own, name = (
+                "C0",
+                f"{len(curves)} of {count:,}" if count > _ALL else counted(count, "value" if vector else noun),
+            )
+        entries.setdefault(name, line(ax, t, values, colour or own, width=1.4 if count <= _COLOURS else 0.8))
+    if count > _ALL:
+        band = ax.fill_between(*series.envelope(t, low, high), color=colour or GREY, alpha=0.16, linewidth=0)
+        entries[f"range of all {count:,}"] = band
+    found: Entries = [(artist, name) for name, artist in entries.items()]
+    if dataset == "theta" and (star := series.optimum(result)) is not None:
+        levels = np.unique([float(f"{value:.5g}") for value in star[owner, part]])
+        marks = [ax.axhline(level, color=INK, linestyle=(0, (4, 3)), linewidth=0.7, zorder=1.9) for level in levels]
+        found.append((marks[0], "optimum"))
+    dress(ax, "time", symbol)
+    ax.margins(x=0)
+    size = max(1.0, float(np.abs(start[present]).max()))
+    if result.summary["status"] == "diverged" and max(np.nanmax(high), -np.nanmin(low)) > 1e3 * size:
+        # A linear scale would show nothing but the last swing.
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(size)))
+        ax.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
+    return found
+
+
+def positive(values: Floats) -> Floats:
+    return np.maximum(values, _FLOOR)
+
+
+def error_of(result: RunResult, star: Floats) -> Floats:
+    return series.reduced(result, "theta", lambda block: np.fmax.reduce(np.abs(block - star), axis=(1, 2)))
+
+
+def tolerance(ax: Axes, result: RunResult) -> tuple[Artist, str]:
+    return ax.axhline(result.summary["scenario"]["tolerance"], color=INK, linestyle=":", linewidth=1), "tolerance"
+
+
+def _error(ax: Axes, result: RunResult) -> None:
+    if (star := series.optimum(result)) is None:
+        return notice(ax, "The optimum is not known.")
+    line(ax, result.t, positive(error_of(result, star)), "C0")
+    ax.set(yscale="log", xmargin=0)
+    dress(ax, "time", "max |θ − θ*|")
+
+
+def _residuals(ax: Axes, result: RunResult) -> None:
+    # Complementarity is zero throughout a problem without inequalities, and zero has no place on this scale.
+    entries: Entries = [
+        (line(ax, result.t, np.where(values > 0, positive(values), np.nan), f"C{k}"), name)
+        for k, (name, values) in enumerate(zip(Residuals._fields, result.kkt.T, strict=True))
+        if (values > 0).any()
+    ]
+    legend(ax, [*entries, tolerance(ax, result)])
+    ax.set(yscale="log", xmargin=0)
+    dress(ax, "time", "KKT residual")
+
+
+def _ledger(ax: Axes, result: RunResult) -> None:
+    cost, storage, supply, perturbation = (series.total(result, name) for name in series.BOOKS)
+    t, perturbed = result.t, bool(perturbation.any())
+    with np.errstate(all="ignore"):
+        spent, given = cost + storage, storage[0] + supply + perturbation
+    entries: Entries = [
+        (line(ax, t, spent, "#a9cbe8", width=4), "J + V"),
+        (line(ax, t, given, INK, "--", 1.1), "V(0) + supply" + " + P" * perturbed),
+        (line(ax, t, cost, "C1"), "cost J"),
+        (line(ax, t, storage, "C2"), "storage V"),
+    ]
+    if any(result.dataset("link_supply")):
+        entries.append((line(ax, t, supply, "C3"), "network supply"))
+    if perturbed:
+        entries.append((line(ax, t, perturbation, "C4"), "perturbation P"))
+    legend(ax, entries)
+    ax.margins(x=0)
+    provisional = result.summary["ledger"]["reference"] == "provisional"
+    dress(ax, "time", "sum over agents" + " (provisional)" * provisional)
+
+
+def _costs(ax: Axes, result: RunResult) -> None:
+    cost, nodes = result.dataset("terms").sum(axis=1), result.summary["scenario"]["nodes"]
+    groups = {"J of nodes": cost[:nodes], "J of edges": cost[nodes:], "supply of links": result.dataset("link_supply")}
+    entries: Entries = [
+        (line(ax, np.linspace(0, 100, len(values)), -np.sort(-values), f"C{k}"), name)
+        for k, (name, values) in enumerate(groups.items())
+        if values.any()
+    ]
+    legend(ax, entries)
+    dress(ax, "% of them, the largest first", "cost")
+
+
+def _traffic(ax: Axes, result: RunResult) -> None:
+    traffic = result.summary["traffic"]
+    if not any(traffic.values()):
+        return notice(ax, "No packets were modelled, and no frames passed between workers.")
+    counts = [traffic["packets"] - traffic["lost"], traffic["lost"], traffic["frames"]]
+    bars = ax.barh(["packets not lost", "packets lost", "frames between workers"], counts, 0.6, color=["C0", RED, GREY])
+    ax.bar_label(bars, [f"{count:,}" for count in counts], padding=4)
+    ax.set(xmargin=0.15, ylim=(2.5, -0.5))
+    ax.xaxis.set(major_locator=MaxNLocator(5, integer=True), major_formatter=StrMethodFormatter("{x:,.0f}"))
+    dress(ax, "", "")
+    ax.grid(False, axis="y")
+    if traffic["bytes"]:
+        heading(ax, f"{written(traffic['bytes'])} bytes between {len(result.summary['workers']):,} workers")
+
+
+_WHOLE: dict[str, Callable[[Axes, RunResult], None]] = {
+    "error": _error,
+    "residuals": _residuals,
+    "ledger": _ledger,
+    "network": network,
+    "costs": _costs,
+    "traffic": _traffic,
+}
+SIZES: dict[str, Size] = dict.fromkeys(("theta", "multipliers", "prices", *_WHOLE), WIDE)
+SIZES |= {"network": TALL, "traffic": (7.0, 1.8)}
+
+
+def draw(ax: Axes, result: RunResult, kind: str, agents: Sequence[str | int] | None = None) -> None:
+    pick(SIZES, kind)
+    if agents is not None and kind in _WHOLE:
+        raise ScenarioError("Only theta, multipliers and prices are drawn for chosen agents.", key="agents")
+    if kind != "traffic" and not len(result.t):
+        notice(ax, "The run ended before its first sample.")
+    elif kind in _WHOLE:
+        _WHOLE[kind](ax, result)
+    else:
+        legend(ax, bundle(ax, result, kind, agents))

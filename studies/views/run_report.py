@@ -1,0 +1,168 @@
+"""The report of one run."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...orchestrator.folder import LOG, RunFolder
+from ...orchestrator.result import RunResult
+from . import run_figures, series
+from .network_figure import MOST_AGENTS
+from .page import MOST_ROWS, Grid, Page, Section
+from .words import counted, shown, written
+
+_REFERENCES = {
+    "own": "The optimum is the point that the run converged to.",
+    "central": "The optimum comes from a central solve.",
+    "provisional": "The optimum is not known, so the ledger is provisional: it is closed against the last sample.",
+}
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    status, fault = summary["status"], summary["fault"] or {}
+    when = f"at t = {written(fault.get('time', summary['time']))}"
+    tolerance = f"{summary['scenario']['tolerance']:g}"
+    if status == "converged":
+        settled = summary["metrics"]["settling_time"]
+        settling = "" if settled is None else f"θ settled at t = {written(settled, 4)}, and "
+        return f"The run converged: {settling}the KKT residuals were within {tolerance} {when}."
+    if status == "finished":
+        worst = max((value for value in summary["kkt"].values() if value is not None), default=None)
+        return f"The run ended {when} without converging: a KKT residual of {written(worst, 2)} is above {tolerance}."
+    where = f", first at {shown(fault['agent'], 60)}" if fault.get("agent") else ""
+    if not fault and summary["ledger"] is None:
+        when = "before its first sample"
+    elif not fault and status == "failed":
+        when = f"after t = {written(summary['time'])}"
+    return f"The run {'was interrupted' if status == 'interrupted' else status} {when}{where}."
+
+
+def _figure(section: Section, result: RunResult, kind: str) -> None:
+    size = run_figures.SIZES[kind]
+    section.draw(kind, size, lambda figure: run_figures.draw(figure.subplots(), result, kind))
+
+
+def _answer(page: Page, summary: dict[str, Any]) -> None:
+    sound = summary["status"] == "converged"
+    section = page.section("The answer", "" if sound else "The run has not converged; these are its last values.")
+    single = [(name, value) for name, value in summary["problem"].items() if not isinstance(value, dict | list)]
+    section.tables.append(Grid("", ("quantity", "value"), single))
+    for name, values in summary["problem"].items():
+        if isinstance(values, list) and len(values) > 1:
+            values = {str(k + 1): value for k, value in enumerate(values)}
+        if isinstance(values, dict):
+            section.tables.append(Grid("", (name.replace("_", " "), "value"), values.items(), len(values)))
+
+
+def _ledger(page: Page, result: RunResult) -> None:
+    ledger = result.summary["ledger"]
+    note = (
+        "The cost so far, J, and what is still stored, V, must add up to the storage at the start and all that was "
+        "supplied since. A gap between the two upper lines is the error of the integration."
+    )
+    section = page.section("The ledger", note)
+    _figure(section, result, "ledger")
+    titles = {"cost": "J", "final_storage": "V(T)", "initial_storage": "V(0)", "network_supply": "network supply"}
+    titles |= {"perturbation": "P", "residual": "residual"}
+    section.tables.append(Grid("", list(titles.values()), [[ledger[name] for name in titles]]))
+
+
+def _network(page: Page, result: RunResult) -> None:
+    cost, supply, nodes = result.dataset("terms").sum(axis=1), result.dataset("link_supply"), len(result.nodes)
+    names = [*result.nodes, *result.edges]
+    links = "A link's colour is the supply of its edge's links: the cost that their delay and loss added."
+    note = f"Discs are nodes and squares are edges. {links if supply.any() else 'The links added no cost.'}"
+    section = page.section("The network", note if len(supply) else "The nodes have no edges between them.")
+    _figure(section, result, "network")
+    if len(cost) > MOST_AGENTS:
+        _figure(section, result, "costs")
+    stored, supplied = series.first(result, "storage"), series.last(result, "supply")
+    rows = (
+        (names[k], "node" if k < nodes else "edge", cost[k], stored[k], supplied[k])
+        for k in np.argsort(-cost, kind="stable")
+    )
+    header = ("agent", "kind", "cost J", "V(0)", "supply S")
+    section.tables.append(Grid("Agents, the costliest first", header, rows, len(cost), 12))
+    if supply.any():
+        costly = ((names[nodes + k], supply[k]) for k in np.argsort(-supply, kind="stable"))
+        section.tables.append(
+            Grid("Links, the costliest first", ("edge", "supply of its links"), costly, len(supply), 12)
+        )
+
+
+def _samples(page: Page, result: RunResult) -> None:
+    summary = result.summary
+    _figure(page.section("θ against the optimum", _REFERENCES[summary["ledger"]["reference"]]), result, "theta")
+    if summary["problem"]:
+        _answer(page, summary)
+    note = "How far the network is from the optimality conditions. A residual that is exactly zero is not drawn."
+    _figure(page.section("KKT residuals", note), result, "residuals")
+    _ledger(page, result)
+    _network(page, result)
+    if duals := [kind for kind in ("prices", "multipliers") if series.first(result, kind).size]:
+        about = {"prices": "the price μ or λ of each edge", "multipliers": "the multiplier λ of each local constraint"}
+        section = page.section("Prices", f"Over time, {', and '.join(about[kind] for kind in duals)}.")
+        for kind in duals:
+            _figure(section, result, kind)
+
+
+def _traffic(page: Page, result: RunResult) -> None:
+    summary, workers = result.summary, result.summary["workers"]
+    busy = any(summary["traffic"].values())
+    note = "Packets are those of the modelled links. Frames really passed between workers."
+    section = page.section(
+        "Traffic", note if busy else "No packets were modelled, and no frames passed between workers."
+    )
+    if busy:
+        _figure(section, result, "traffic")
+    rows = ((str(k), each["host"] or "–", str(each["pid"] or "–"), each["agents"]) for k, each in enumerate(workers))
+    section.tables.append(Grid("", ("worker", "host", "process", "agents"), rows, len(workers), 8))
+    if free := summary["free_running"]:
+        header = ("from", "to", "latency", "staleness")
+        measured = ([each[name] for name in header] for each in free["links"])
+        section.tables.append(Grid("Links, as measured", header, measured, len(free["links"]), MOST_ROWS))
+
+
+def page(result: RunResult) -> Page:
+    summary, scenario = result.summary, result.summary["scenario"]
+    detail = "" if summary["status"] == "converged" else summary["reason"]
+    made = Page(scenario["name"], "a run", summary["status"], verdict(summary), detail)
+    made.facts = {"nodes": scenario["nodes"], "edges": scenario["edges"], "preset": scenario["preset"]}
+    if summary["status"] in ("converged", "finished"):
+        made.facts |= {"objective": summary["objective"]}
+    if series.optimum(result) is not None:
+        overshoot = summary["metrics"]["overshoot"]
+        made.facts |= {"cost J": summary["ledger"]["cost"], "settling time": summary["metrics"]["settling_time"]}
+        made.facts |= {"overshoot": None if overshoot is None else f"{written(100 * overshoot, 3)} %"}
+    if len(result.t):
+        _samples(made, result)
+    _traffic(made, result)
+    made.warn(summary["warnings"])
+    wall = f"{written(summary['timing']['simulate'], 3)} s of wall time"
+    steps = f"{counted(summary['steps'], 'step')} of {written(summary['step'])} by {scenario['method']}, in {wall}."
+    made.section("This run", f"{steps} Its digest is {summary['digest']}." if summary["digest"] else steps)
+    return made
+
+
+def unended_page(folder: Path) -> Page:
+    """Of a run that has left no summary, only the log can speak."""
+    name, entries = RunFolder(folder).manifest()["name"], []
+    with contextlib.suppress(OSError), (folder / LOG).open("rb") as file:
+        for line in file:
+            with contextlib.suppress(ValueError, KeyError, TypeError):  # A crash can tear a line.
+                entry = json.loads(line)
+                entries.append([entry[key] for key in ("timestamp", "step", "level", "event")])
+    reached = f", and its log stops at step {entries[-1][1]:,}" if entries else ""
+    advice = f"If it was killed, `saddlenet resume {folder}` goes on from its last checkpoint."
+    made = Page(
+        name, "a run", "unfinished", f"The run has not ended: it was killed or is still going{reached}.", advice
+    )
+    if entries:
+        made.section("The end of the log").tables.append(Grid("", ("when", "step", "level", "event"), entries[-10:]))
+    made.warn(event for _, _, level, event in entries if level == "warning")
+    return made

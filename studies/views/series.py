@@ -1,0 +1,82 @@
+"""A result's curves, read a few megabytes at a time and reduced to what can be seen."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...agents.arrays import Floats
+from ...orchestrator.curves import Curves
+from ...orchestrator.result import RunResult
+
+BOOKS = ("cost", "storage", "supply", "perturbation")
+_BLOCK = 1 << 18
+_BUCKETS = 600
+
+
+def _rows(result: RunResult, name: str, rows: slice) -> Floats:
+    """Of a stored result."""
+    return cast("Callable[[str, slice], Floats]", result.reader)(name, rows)
+
+
+def blocks(result: RunResult, name: str) -> Iterator[Floats]:
+    """Runs of samples of one dataset."""
+    if isinstance(result.reader, Curves):
+        for chunk in result.reader.chunks():
+            with np.errstate(all="ignore"):
+                values = chunk[name]()
+            yield values
+    elif result.reader:
+        # The books share a shape, so their blocks line up.
+        rows = max(1, _BLOCK // max(1, _rows(result, name, slice(1)).size))
+        for at in range(0, len(result.t), rows):
+            yield _rows(result, name, slice(at, at + rows))
+
+
+def reduced(result: RunResult, name: str, reduce: Callable[[Floats], NDArray[Any]]) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.concatenate([reduce(block) for block in blocks(result, name)])
+
+
+def total(result: RunResult, name: str) -> Floats:
+    """One of the books, summed over the agents."""
+    return reduced(result, name, lambda block: block.sum(axis=1))
+
+
+def first(result: RunResult, name: str) -> Floats:
+    return np.asarray(next(blocks(result, name))[0])
+
+
+def last(result: RunResult, name: str) -> Floats:
+    if isinstance(result.reader, Curves):
+        *_, block = (block[-1:].copy() for block in blocks(result, name))
+    else:
+        block = _rows(result, name, slice(len(result.t) - 1, None))
+    return np.asarray(block[0])
+
+
+def optimum(result: RunResult) -> Floats | None:
+    """θ*, unless the ledger is provisional: then the stored one is only where the run stopped."""
+    ledger = result.summary["ledger"]
+    return result.optimum if ledger and ledger["reference"] != "provisional" else None
+
+
+def thinned(t: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """At most some 1,200 points. Each stretch keeps its extremes, since every n-th sample can hide an oscillation."""
+    values = np.where(np.abs(values) < 1e200, values, np.nan)
+    if len(t) <= 2 * _BUCKETS:
+        return t, values
+    kept, filled = {0, len(t) - 1}, np.nan_to_num(values)
+    for start, end in itertools.pairwise(np.linspace(0, len(t), _BUCKETS + 1).astype(int).tolist()):
+        kept |= {start + int(filled[start:end].argmin()), start + int(filled[start:end].argmax())}
+    return t[sorted(kept)], values[sorted(kept)]
+
+
+def envelope(t: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+    starts = np.unique(np.linspace(0, len(t) - 1, _BUCKETS // 2).astype(int))
+    low, high = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
+    return t[starts], low.clip(-1e200, 1e200), high.clip(-1e200, 1e200)

@@ -1,0 +1,40 @@
+"""Users' names and our numbers, as text that is safe to show and short enough to read."""
+
+from __future__ import annotations
+
+import json
+import unicodedata
+from typing import Any
+
+YARDSTICK_TITLES = {
+    "settling_time": "settling time",
+    "overshoot": "overshoot",
+    "squared_error": "squared error",
+    "sigma1": "∫σ₁",
+}
+
+
+def escaped(letter: str) -> str:
+    return letter.encode("unicode_escape").decode()
+
+
+def shown(text: str, most: int = 200) -> str:
+    """Control characters are spelt out, and a long text loses its middle, since names often differ at the end."""
+    if len(text) > most:
+        text = f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
+    return "".join(each if each.isprintable() or unicodedata.category(each) == "Zs" else escaped(each) for each in text)
+
+
+def written(value: Any, digits: int = 6) -> str:
+    if value is None or value != value:
+        return "–"
+    if isinstance(value, bool | list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, float):
+        rounded = float(f"{value:.{digits}g}") + 0.0
+        return f"{rounded:,.0f}" if 10**digits <= abs(rounded) < 1e9 else f"{rounded:.{digits}g}"
+    return f"{value:,}" if isinstance(value, int) and abs(value) >= 10_000 else str(value)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
