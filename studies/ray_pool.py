@@ -1,0 +1,78 @@
+"""Runs the points of a sweep as Ray tasks, each in one process. The scenario's files travel with it."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from ..orchestrator.compiler import DEADLINE
+from ..orchestrator.errors import RunFailure
+from ..orchestrator.options import Options
+from ..orchestrator.ray_link import connect
+from ..scenario.document import Scenario
+from ..scenario.errors import ScenarioError
+from . import pool
+
+# Enough that no CPU waits for us, without handing Ray a million tasks at once.
+_TASKS_PER_CORE = 4
+_POLL_SECONDS = 0.25
+
+Bundle = tuple[dict[str, Any], dict[str, bytes]]
+
+
+def _run_point(name: str, shared: Bundle, parcel: bytes) -> pool.Summary:
+    values, own = cloudpickle.loads(parcel)
+    with tempfile.TemporaryDirectory(prefix="saddlenet-") as folder:
+        scenario = Scenario.unbundle(*(own or shared), Path(folder))
+        scenario.name = name
+        return pool.run_point(scenario, values, {})
+
+
+def _pickled(value: Any) -> bytes:
+    try:
+        parcel: bytes = cloudpickle.dumps(value)
+    except Exception as error:
+        raise ScenarioError(f"A Python function cannot be sent to Ray: {error}. Use jobs=1 without Ray.") from None
+    return parcel
+
+
+def _parcel(scenario: Scenario, values: Mapping[str, Any]) -> bytes:
+    """A point whose values may name another file takes its own files along."""
+    if any(isinstance(value, str | dict) for value in values.values()):
+        with contextlib.suppress(ScenarioError):  # The task will find the same fault, and report it.
+            return _pickled(({}, scenario.set(values).bundle()))
+    return _pickled((values, None))
+
+
+def run_points(
+    scenario: Scenario, points: Mapping[int, Mapping[str, Any]], options: Options
+) -> Iterator[tuple[int, pool.Summary]]:
+    """Each point's number and summary, as they finish."""
+    if not points:
+        return
+    function = _pickled(functools.partial(_run_point, scenario.name, scenario.bundle()))
+    link, todo, running, sound = connect(options), iter(points.items()), 0, False
+    try:
+        link.begin("ray_tasks", "Tasks")
+        settings = (options.wait, link.private, link.surroundings())
+        room = _TASKS_PER_CORE * max(1, int(link.call("start", function, *settings, patience=options.wait + DEADLINE)))
+        while (more := dict(itertools.islice(todo, room - running))) or running:
+            parcels = {number: _parcel(scenario, values) for number, values in more.items()}
+            ended = link.call("exchange", parcels, _POLL_SECONDS, patience=_POLL_SECONDS)
+            running += len(more) - len(ended)
+            for number, summary, why in ended:
+                yield number, summary or pool.failed(f"The Ray task that ran this point ended ({why}).")
+        sound = True
+    finally:
+        try:
+            with contextlib.suppress(RunFailure):
+                link.call("close")
+        finally:
+            link.release(sound)
