@@ -1,0 +1,1 @@
+"""What puts a run on a Ray cluster: the cluster files, and the script to submit."""
