@@ -12,11 +12,13 @@ from scipy.sparse import csgraph
 
 from ...agents.arrays import Floats, Ints
 from ...orchestrator.result import RunResult
+from . import series
 from .canvas import GREY, INK, RED, heading, literal
 from .words import written
 
 # More agents or links than these are a blot, and slow to lay out.
-MOST_AGENTS, _MOST_LINKS, _NEIGHBOURHOOD, _MOST_NAMED = 600, 2500, 120, 30
+MOST_AGENTS, _MOST_LINKS, _NEIGHBOURHOOD = 480, 2000, 100
+_MOST_REFINED, _MOST_NAMED = 130, 30
 _COST = LinearSegmentedColormap.from_list("cost", ["#eef4fa", "#6fa8d6", "#0b3c6f"])
 _SUPPLY = LinearSegmentedColormap.from_list("supply", ["#12876f", "#c9ced4", RED])
 
@@ -25,19 +27,23 @@ def _nearest(links: Ints, cost: Floats) -> Ints:
     """The costliest agent, and those fewest links away."""
     matrix = sparse.csr_matrix((np.ones(len(links)), tuple(links.T)), shape=(len(cost), len(cost)))
     hops = csgraph.shortest_path(matrix, directed=False, unweighted=True, indices=int(cost.argmax()))
-    return np.sort(np.lexsort((-cost, hops))[:_NEIGHBOURHOOD])
+    near = np.lexsort((-cost, hops))[:_NEIGHBOURHOOD]
+    # Along a chain, more would not fit across the page.
+    return np.sort(near[(hops[near] <= 24) | np.isinf(hops[near])])
 
 
 def _spread(graph: nx.Graph) -> dict[int, Floats]:
+    joined, ends = nx.is_connected(graph), sorted(graph, key=graph.degree)
+    if joined and graph.degree(ends[-1]) <= 2:
+        return dict(nx.circular_layout(list(nx.dfs_preorder_nodes(graph, ends[0]))))
+    rough = nx.spring_layout(graph, iterations=100, seed=0)
+    if len(graph) > _MOST_REFINED:
+        return dict(rough)
     hops = nx.floyd_warshall_numpy(graph)
     # Parts that are not joined lie just further apart than any that are.
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     distances = {one: dict(zip(graph, row, strict=True)) for one, row in zip(graph, hops, strict=True)}
-    start = nx.spring_layout(graph, seed=0) if len(graph) > 12 and nx.is_connected(graph) else None
-    if start and max(degree for _, degree in graph.degree) <= 2:
-        start = nx.circular_layout(list(nx.dfs_preorder_nodes(graph, min(graph, key=graph.degree))))
-    places: dict[int, Floats] = nx.kamada_kawai_layout(graph, distances, start)
-    return places
+    return dict(nx.kamada_kawai_layout(graph, distances, rough))
 
 
 def _layout(agents: Ints, links: Ints, nodes: int, position: Floats) -> dict[int, Floats]:
@@ -97,7 +103,8 @@ def network(ax: Axes, result: RunResult) -> None:
     for own, marker, size in ((agents[agents >= nodes], "s", 0.4 * area), (agents[agents < nodes], "o", area)):
         x, y = np.array([places[agent] for agent in own.tolist()]).reshape(-1, 2).T
         dots = ax.scatter(x, y, size, cost[own], marker=marker, cmap=_COST, norm=scale, edgecolors=GREY, linewidths=0.6)
-    figure.colorbar(dots, ax=ax, shrink=0.7, aspect=28, pad=0.02, label="cost J of a node ● or an edge ■")
+    title = "provisional " * (series.optimum(result) is None) + "cost J of a node ● or an edge ■"
+    figure.colorbar(dots, ax=ax, shrink=0.7, aspect=28, pad=0.02, label=title)
 
     names = [*result.nodes, *result.edges]
     for agent in agents.tolist() if named else [int(cost.argmax())]:

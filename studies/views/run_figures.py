@@ -22,7 +22,8 @@ from .words import counted, written
 Entries = list[tuple[Artist, str]]
 
 # As many lines as there are colours get names. Past `_ALL`, a band stands for all and `_SOME` are drawn.
-_COLOURS, _ALL, _SOME = 10, 30, 12
+_ALL, _SOME = 30, 12
+_COLOURS = (*(f"C{k}" for k in range(10)), "#0b2f66", "#e8b04a", "#7fc8a9", "#5b2a4e")
 _FLOOR = 1e-17
 
 
@@ -67,16 +68,16 @@ def bundle(
 
     low, high, *curves = series.reduced(result, dataset, reduce).T
     for k, values in enumerate(curves):
-        if count <= _COLOURS:
-            own, name = f"C{k}", names[owner[k]] + f"[{part[k]}]" * vector
-        elif vector and part.max() < _COLOURS:
-            own, name = f"C{part[k]}", f"{symbol}[{part[k]}]"
+        if count <= len(_COLOURS):
+            own, name = _COLOURS[k], names[owner[k]] + f"[{part[k]}]" * vector
+        elif vector and part.max() < len(_COLOURS):
+            own, name = _COLOURS[part[k]], f"{symbol}[{part[k]}]"
         else:
             own, name = (
                 "C0",
                 f"{len(curves)} of {count:,}" if count > _ALL else counted(count, "value" if vector else noun),
             )
-        entries.setdefault(name, line(ax, t, values, colour or own, width=1.4 if count <= _COLOURS else 0.8))
+        entries.setdefault(name, line(ax, t, values, colour or own, width=1.4 if count <= len(_COLOURS) else 0.8))
     if count > _ALL:
         band = ax.fill_between(*series.envelope(t, low, high), color=colour or GREY, alpha=0.16, linewidth=0)
         entries[f"range of all {count:,}"] = band
@@ -90,13 +91,26 @@ def bundle(
     size = max(1.0, float(np.abs(start[present]).max()))
     if result.summary["status"] == "diverged" and max(np.nanmax(high), -np.nanmin(low)) > 1e3 * size:
         # A linear scale would show nothing but the last swing.
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(size)))
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(size)), linscale=2)
         ax.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
     return found
 
 
+def _open_up_start(ax: Axes, t: Floats) -> None:
+    """Put time on a log scale if most of what the curves do would otherwise be lost against the left edge."""
+    early = late = 0.0
+    for curve in ax.lines:
+        x, y = np.asarray(curve.get_xydata()).T
+        moved = np.nan_to_num(np.abs(y - y[-1]))
+        early, late = max(early, moved.max()), max(late, moved[x > 0.02 * x[-1]].max(initial=0))
+    if len(t) > 2 and t[1] < 0.005 * t[-1] and late < 0.15 * early:
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(t[1])), linscale=0.5)
+        ax.set(xlim=(0, t[-1]), xlabel="time (log scale)")
+
+
 def positive(values: Floats) -> Floats:
-    return np.maximum(values, _FLOOR)
+    """For a log scale. A run that is its own reference ends at an error of zero, which is no real plunge."""
+    return np.where(values > 0, np.maximum(values, _FLOOR), np.nan)
 
 
 def error_of(result: RunResult, star: Floats) -> Floats:
@@ -118,7 +132,7 @@ def _error(ax: Axes, result: RunResult) -> None:
 def _residuals(ax: Axes, result: RunResult) -> None:
     # Complementarity is zero throughout a problem without inequalities, and zero has no place on this scale.
     entries: Entries = [
-        (line(ax, result.t, np.where(values > 0, positive(values), np.nan), f"C{k}"), name)
+        (line(ax, result.t, positive(values), f"C{k}"), name)
         for k, (name, values) in enumerate(zip(Residuals._fields, result.kkt.T, strict=True))
         if (values > 0).any()
     ]
@@ -164,10 +178,11 @@ def _traffic(ax: Axes, result: RunResult) -> None:
     traffic = result.summary["traffic"]
     if not any(traffic.values()):
         return notice(ax, "No packets were modelled, and no frames passed between workers.")
-    counts = [traffic["packets"] - traffic["lost"], traffic["lost"], traffic["frames"]]
-    bars = ax.barh(["packets not lost", "packets lost", "frames between workers"], counts, 0.6, color=["C0", RED, GREY])
-    ax.bar_label(bars, [f"{count:,}" for count in counts], padding=4)
-    ax.set(xmargin=0.15, ylim=(2.5, -0.5))
+    packets = [("packets not lost", traffic["packets"] - traffic["lost"], "C0"), ("packets lost", traffic["lost"], RED)]
+    rows = packets * bool(traffic["packets"]) + [("frames between workers", traffic["frames"], GREY)]
+    names, counts, colours = zip(*rows, strict=True)
+    ax.bar_label(ax.barh(names, counts, 0.6, color=colours), [f"{count:,}" for count in counts], padding=4)
+    ax.set(xmargin=0.15, ylim=(len(rows) / 2 + 1, len(rows) / 2 - 2))
     ax.xaxis.set(major_locator=MaxNLocator(5, integer=True), major_formatter=StrMethodFormatter("{x:,.0f}"))
     dress(ax, "", "")
     ax.grid(False, axis="y")
@@ -197,3 +212,4 @@ def draw(ax: Axes, result: RunResult, kind: str, agents: Sequence[str | int] | N
         _WHOLE[kind](ax, result)
     else:
         legend(ax, bundle(ax, result, kind, agents))
+        _open_up_start(ax, result.t)

@@ -32,8 +32,7 @@ def verdict(summary: dict[str, Any]) -> str:
         settling = "" if settled is None else f"θ settled at t = {written(settled, 4)}, and "
         return f"The run converged: {settling}the KKT residuals were within {tolerance} {when}."
     if status == "finished":
-        worst = max((value for value in summary["kkt"].values() if value is not None), default=None)
-        return f"The run ended {when} without converging: a KKT residual of {written(worst, 2)} is above {tolerance}."
+        return f"The run ended {when} without converging."
     where = f", first at {shown(fault['agent'], 60)}" if fault.get("agent") else ""
     if not fault and summary["ledger"] is None:
         when = "before its first sample"
@@ -63,8 +62,10 @@ def _ledger(page: Page, result: RunResult) -> None:
     ledger = result.summary["ledger"]
     note = (
         "The cost so far, J, and what is still stored, V, must add up to the storage at the start and all that was "
-        "supplied since. A gap between the two upper lines is the error of the integration."
+        "supplied since. Any gap between the dashed line and the broad one is the error of the integration."
     )
+    if ledger["reference"] == "provisional":
+        note += " With no optimum to measure from, only this balance has a meaning, and the amounts have none."
     section = page.section("The ledger", note)
     _figure(section, result, "ledger")
     titles = {"cost": "J", "final_storage": "V(T)", "initial_storage": "V(0)", "network_supply": "network supply"}
@@ -77,6 +78,8 @@ def _network(page: Page, result: RunResult) -> None:
     names = [*result.nodes, *result.edges]
     links = "A link's colour is the supply of its edge's links: the cost that their delay and loss added."
     note = f"Discs are nodes and squares are edges. {links if supply.any() else 'The links added no cost.'}"
+    if series.optimum(result) is None:
+        note = "Discs are nodes and squares are edges. With no optimum to measure from, the amounts are provisional."
     section = page.section("The network", note if len(supply) else "The nodes have no edges between them.")
     _figure(section, result, "network")
     if len(cost) > MOST_AGENTS:
@@ -107,6 +110,8 @@ def _samples(page: Page, result: RunResult) -> None:
     if duals := [kind for kind in ("prices", "multipliers") if series.first(result, kind).size]:
         about = {"prices": "the price μ or λ of each edge", "multipliers": "the multiplier λ of each local constraint"}
         section = page.section("Prices", f"Over time, {', and '.join(about[kind] for kind in duals)}.")
+        if "dispatch" in (summary["problem"] or ()):
+            section.note += " The price of power at a bus is −μ."
         for kind in duals:
             _figure(section, result, kind)
 

@@ -30,7 +30,7 @@ def _troubles(page: Page, runs: Iterable[tuple[str, dict[str, Any]]]) -> None:
     lost = [(name, each) for name, each in runs if each["status"] not in ("converged", "finished")]
     if lost:
         rows = ((name, each["reason"].partition("\n")[0]) for name, each in lost)
-        page.section("Runs that went wrong").tables.append(Grid("", ("run", "reason"), rows, len(lost), 8))
+        page.section("Runs that went wrong").tables.append(Grid("", ("run", "reason"), rows, len(lost), 4))
     page.warn(note for _, each in runs for note in each.get("warnings", ()))
 
 
@@ -44,10 +44,10 @@ def _comparison_verdict(comparison: Comparison) -> str:
         return f"No algorithm can be ranked by {title}: each diverged, failed or did not settle."
     if tied := [name for name, value in others if value == least]:
         return f"{' and '.join([best, *tied[:3]])} share the least {title}, {written(least, 4)}."
-    against = [f"{'none' if value is None else written(value, 4)} for {name}" for name, value in others[:3]]
+    against = " and ".join([f"{written(value, 4)} for {name}" for name, value in others if value is not None][:2])
     if not against:
-        return f"The only algorithm, {best}, has a {title} of {written(least, 4)}."
-    return f"The best algorithm is {best}, whose {title} is {written(least, 4)}, against {' and '.join(against)}."
+        return f"Only {best} can be ranked: its {title} is {written(least, 4)}."
+    return f"The best algorithm is {best}, whose {title} is {written(least, 4)}, against {against}."
 
 
 def of_comparison(comparison: Comparison) -> Page:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogFormatter
 
@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 
 SIZE = (7.0, 4.2)
 # Why a run has no value, the gravest first: its colour on a map, and its mark above a curve.
-_LAPSES = {"diverged": (RED, "x"), "failed": (INK, "s"), "not settled": ("#b4bbc4", "^")}
+_LAPSES = {"diverged": (RED, "x"), "failed": (INK, "s"), "not settled": ("#e8b04a", "^")}
+# Blue, so that it differs from the red of divergence for any eye.
+_VALUES = LinearSegmentedColormap.from_list("values", ["#d9f0f7", "#4f9fd1", "#0b2f66"])
 _MOST_TICKS, _MOST_WRITTEN, _MOST_DOTS = 13, 100, 1500
 
 Outcome = float | str
@@ -77,8 +79,9 @@ def _curve(ax: Axes, scale: _Scale, cells: Cells, title: str) -> None:
     low, middle, high = ([reduce(each) if each else math.nan for each in found] for reduce in (min, median, max))
     dots, entries = [(at, value) for at, each in zip(x, found, strict=True) for value in each], Entries()
     if dots:
-        marker = "o" if len(x) <= 60 or not scale.numeric else ""
-        (curve,) = ax.plot(x, middle, color="C0", marker=marker, markersize=4.5, linestyle="-" if scale.numeric else "")
+        joined = scale.numeric and scale.key not in ("seed", "run.seed")
+        marker = "o" if len(x) <= 60 or not joined else "."
+        (curve,) = ax.plot(x, middle, color="C0", marker=marker, markersize=4.5, linestyle="-" if joined else "")
     if any(len(each) > 1 for each in found):
         spread = ax.fill_between if scale.numeric else ax.vlines
         band = spread(x, low, high, color="C0", alpha=0.2, linewidth=0 if scale.numeric else 9)
@@ -118,16 +121,21 @@ def _map(ax: Axes, across: _Scale, up: _Scale, cells: Cells, title: str) -> None
             values[y, x] = median(_numbers(cell))
             notes[x, y] = written(float(values[y, x]), 3)
     seen = values[np.isfinite(values)].tolist()
-    norm = (LogNorm if _spans_decades(seen) else Normalize)(min(seen, default=0), max(seen, default=1))
+    # From zero, or a difference of one per cent would span all the colours.
+    norm = LogNorm(min(seen), max(seen)) if _spans_decades(seen) else Normalize(0, max(seen, default=0) or 1)
     picture: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "none"}
     colours = ListedColormap([colour for colour, _ in _LAPSES.values()])
     ax.imshow(lapses, cmap=colours, vmin=0, vmax=len(_LAPSES) - 1, **picture)
-    image = ax.imshow(values, cmap="viridis_r", norm=norm, **picture)
+    image = ax.imshow(values, cmap=_VALUES, norm=norm, **picture)
     if seen:
         ticks = LogFormatter() if isinstance(norm, LogNorm) else None
         bar = ax.figure.colorbar(image, ax=ax, pad=0.02, format=ticks)
         bar.set_label("median " * any(len(cell) > 1 for cell in cells.values()) + title, usetex=False)
     if values.size <= _MOST_WRITTEN and len(across.values) <= _MOST_TICKS and len(up.values) <= _MOST_TICKS:
+        for x in range(1, len(across.values)):
+            ax.axvline(x - 0.5, color="white", linewidth=1)
+        for y in range(1, len(up.values)):
+            ax.axhline(y - 0.5, color="white", linewidth=1)
         for (x, y), note in notes.items():
             dark = lapses[y, x] < 2 if np.isnan(values[y, x]) else norm(values[y, x]) > 0.45
             size = "small" if len(across.values) < 9 else "x-small"

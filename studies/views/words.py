@@ -31,8 +31,9 @@ def written(value: Any, digits: int = 6) -> str:
     if isinstance(value, bool | list | dict):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, float):
-        rounded = float(f"{value:.{digits}g}") + 0.0
-        return f"{rounded:,.0f}" if 10**digits <= abs(rounded) < 1e9 else f"{rounded:.{digits}g}"
+        if 10 ** (digits - 1) <= abs(value) < 1e9 and abs(value) >= 1000:
+            return f"{value:,.0f}"
+        return f"{value + 0.0:{',' if abs(value) >= 10_000 else ''}.{digits}g}"
     return f"{value:,}" if isinstance(value, int) and abs(value) >= 10_000 else str(value)
 
 
