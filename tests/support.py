@@ -60,3 +60,12 @@ def ring(size, **tables):
     """Scalar quadratics, whose optimum is the q-weighted mean of c."""
     nodes = {"cost": "0.5*q*(x - c)^2", "params": {"q": "1 + i % 3", "c": "i % 7"}}
     return {"network": {"generator": "ring", "size": size}, "nodes": nodes} | tables
+
+
+ODD_NAMES = ["<script>alert(1)</script>", "$x^{$", "_hidden", "=1+1", "東京", "a\x1b\nb"]
+
+
+def odd_ring():
+    """Its names would do harm if they were read as markup, math text or formulas."""
+    edges = [[name, ODD_NAMES[k - 1]] for k, name in enumerate(ODD_NAMES)]
+    return {"network": {"nodes": ODD_NAMES, "edges": edges}, "nodes": {"cost": "(x - c)^2", "params": {"c": "i"}}}
