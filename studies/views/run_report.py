@@ -33,7 +33,7 @@ def verdict(summary: dict[str, Any]) -> str:
         return f"The run converged: {settling}the KKT residuals were within {tolerance} {when}."
     if status == "finished":
         return f"The run ended {when} without converging."
-    where = f", first at {shown(fault['agent'], 60)}" if fault.get("agent") else ""
+    where = f", first at the agent '{shown(fault['agent'], 60)}'" if fault.get("agent") else ""
     if not fault and summary["ledger"] is None:
         when = "before its first sample"
     elif not fault and status == "failed":
