@@ -72,7 +72,8 @@ def main() -> None:
     for package in ("ray", "saddlenet"):
         if importlib.util.find_spec(package) is None:
             fail(f"{package} is not installed for {sys.executable}. Build the wheel, and run `ray up` again.")
-    arguments = [given.command, *given.arguments]
+    # `ray job submit` quotes every argument, so no shell has expanded a ~.
+    arguments = [given.command, *map(os.path.expanduser, given.arguments)]
     if given.command in _ON_WORKERS and not any(each.partition("=")[0] == "--transport" for each in arguments):
         arguments += ["--transport", "ray-zmq"]
     address = wait_for_hosts(given.hosts or promised_hosts(), given.deadline)

@@ -30,7 +30,8 @@ Bundle = tuple[dict[str, Any], dict[str, bytes]]
 def _run_point(name: str, shared: Bundle, parcel: bytes) -> pool.Summary:
     values, own = cloudpickle.loads(parcel)
     with tempfile.TemporaryDirectory(prefix="saddlenet-") as folder:
-        scenario = Scenario.unbundle(*(own or shared), Path(folder))
+        document, files = own or shared
+        scenario = Scenario.unbundle(document, files, Path(folder))
         scenario.name = name
         return pool.run_point(scenario, values, {})
 
