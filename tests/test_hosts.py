@@ -1,0 +1,143 @@
+"""Workers started by hand on three hosts, each with a private cost, and an orchestrator on a fourth."""
+
+import json
+import shlex
+import shutil
+import statistics
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from hosts import Network, finish, require
+from support import PAPER_OPTIMUM, logged, wait_for
+
+import saddlenet
+
+pytestmark = pytest.mark.cluster
+
+NODES = {"alice": ("v1", "(x - 0.5)^2"), "bob": ("v2", "exp(-0.5*x)"), "carol": ("v3", "-log(x)")}
+SHARED = """
+[network]
+edges = [["v1", "v2"], ["v1", "v3"], ["v2", "v3"]]
+
+[node]
+v1 = { private = true, start = 2.0 }
+v2 = { private = true, start = 3.0 }
+v3 = { private = true, start = 1.0 }
+
+[placement]
+alice = ["v1"]
+bob = ["v2"]
+carol = ["v3"]
+
+[run]
+step = 0.01
+"""
+LISTEN = "--listen tcp://hub:5555 --key keys/hub.key_secret --allow keys --json"
+SADDLENET = f"{shlex.quote(sys.executable)} -P -m saddlenet"
+
+
+@pytest.fixture
+def network(tmp_path):
+    """Each host makes its own keys, and only the public ones are carried over."""
+    require("nft")
+    with Network(tmp_path, "hub", *NODES) as made:
+        hub = made["hub"]
+        for name in ("hub", *NODES):
+            made[name].environment["PYTHONPATH"] = str(Path(saddlenet.__file__).parent.parent)
+            made[name].run(f"{SADDLENET} keygen {name}")
+        (hub.home / "shared.toml").write_text(SHARED)
+        for name, (node, cost) in NODES.items():
+            (made[name].home / "mine.toml").write_text(f'[node.{node}]\ncost = "{cost}"\n')
+            shutil.copy(made[name].home / "keys" / f"{name}.key", hub.home / "keys")
+            shutil.copy(hub.home / "keys" / "hub.key", made[name].home / "keys")
+        yield made
+
+
+def worker(network, name, more=""):
+    keys = f"--key keys/{name}.key_secret --server-key keys/hub.key"
+    return network[name].start(f"{SADDLENET} worker --connect tcp://hub:5555 {keys} --private mine.toml {more}")
+
+
+def everyone(network, command, more=""):
+    workers = {name: worker(network, name, more) for name in NODES}
+    return network["hub"].start(f"{SADDLENET} {command} {LISTEN} {more}"), workers
+
+
+def summary_of(run, workers, status=0):
+    summary = json.loads(finish(run, status).stdout)
+    for each in workers.values():
+        finish(each, status, 60)
+    return summary
+
+
+def test_three_private_costs_in_any_order_and_one_behind_a_forwarded_port(network):
+    hub, carol, outside = network["hub"], network["carol"], "10.213.0.100"
+    forward = f"ip daddr {outside} tcp dport 7100 dnat to {carol.address}:7000"
+    carol.run(f"ip address add {outside}/24 dev eth0")
+    carol.run(f"nft 'table ip router {{ chain in {{ type nat hook prerouting priority -100; {forward}; }}; }}'")
+
+    workers = {"bob": worker(network, "bob")}
+    assert "joining" in workers["bob"].stderr.readline()
+    run = hub.start(f"{SADDLENET} run shared.toml --out run {LISTEN}")
+    wait_for(lambda: logged(hub.home / "run", "worker joined"))
+    workers["carol"] = worker(network, "carol", f"--bind {carol.address}:7000 --advertise {outside}:7100")
+    workers["alice"] = worker(network, "alice")
+    summary = summary_of(run, workers)
+
+    assert summary["status"] == "converged" and summary["ledger"]["reference"] == "own"
+    assert [theta for (theta,) in summary["theta"].values()] == pytest.approx([PAPER_OPTIMUM] * 3, abs=1e-5)
+    assert abs(summary["ledger"]["residual"]) < 1e-5
+    assert [each["host"] for each in summary["workers"]] == list(NODES)
+    addresses = {entry["worker"]: entry["address"] for entry in logged(hub.home / "run", "worker joined")}
+    assert addresses["carol"] == f"tcp://{outside}:7100"
+    kept = b"".join(path.read_bytes() for path in (hub.home / "run").rglob("*") if path.is_file())
+    assert not any(cost.encode() in kept for _, cost in NODES.values())
+
+
+# Who is cut off, from whom, and whom the message must name.
+PARTITIONS = {
+    "a worker from everyone": ("carol", ("hub", "alice", "bob"), ("carol",)),
+    "two workers from each other": ("bob", ("carol",), ("bob", "carol")),
+    "the orchestrator from everyone": ("hub", tuple(NODES), ()),
+}
+
+
+@pytest.mark.parametrize("partition", PARTITIONS)
+def test_a_partition_ends_the_run_and_resume_finishes_it(network, partition):
+    cut, others, culprits = PARTITIONS[partition]
+    folder, step = network["hub"].home / "run", 0.01
+    # A horizon that it cannot reach before the cut, however fast the machine.
+    endless = "run shared.toml --set run.horizon=10000 --set run.sample=1 --out run --checkpoint-every 0.2"
+    run, workers = everyone(network, endless, "--timeout 4")
+    wait_for(lambda: logged(folder, "checkpoint"), 120)
+    network[cut].cut(*(network[name] for name in others))
+    failed = json.loads(finish(run, 4, 60).stdout)
+    errors = {name: finish(each, 4, 60).stderr for name, each in workers.items()}
+    assert failed["status"] == "failed" and "at step" in failed["reason"]
+    if culprits:
+        assert all(f"worker {name} " in failed["reason"].lower() for name in culprits), failed["reason"]
+    if "hub" in (cut, *others):
+        assert all("was cut off" in errors[name] for name in culprits or NODES), errors
+
+    network[cut].heal()
+    horizon = round((logged(folder, "checkpoint")[-1]["step"] + 200) * step, 2)
+    resumed = summary_of(*everyone(network, f"resume run --horizon {horizon}"))
+    assert resumed["resumed_from"] > 0
+    assert resumed["digest"] == saddlenet.run("example:paper", set={"run.horizon": horizon}).summary["digest"]
+
+
+def test_running_free_reaches_the_optimum_and_reports_the_delay_on_the_wire(network):
+    require("vde_switch", "wirefilter")
+    wire, speed = 0.05, 2.0
+    for name in NODES:
+        network.delay(name, round(1000 * wire / 2))  # A packet between two workers crosses two such links.
+    run, workers = everyone(network, f"run shared.toml --out run --speed {speed} --set run.tolerance=1e-4")
+    summary = summary_of(run, workers)
+    assert summary["status"] == "converged", summary["reason"]
+    assert [theta for (theta,) in summary["theta"].values()] == pytest.approx([PAPER_OPTIMUM] * 3, abs=1e-3)
+    seen = summary["free_running"]
+    # A busy machine can only add to it, so the upper bounds are loose.
+    assert 0.8 * wire < statistics.median(link["wall_latency"] for link in seen["links"]) < 3 * wire
+    assert 0.8 * wire < tomllib.loads(seen["toml"])["links"]["delay"] / speed < 2 * wire
