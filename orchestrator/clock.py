@@ -16,7 +16,6 @@ from ..agents import kkt
 from ..agents.arrays import Floats
 from ..agents.callables import Function
 from ..agents.ledger import Books, Optimum
-from ..agents.methods import METHODS
 from ..scenario.schedule import Grid
 from .checkpoint import Checkpoint, Progress
 from .engine import Fault
@@ -41,11 +40,14 @@ class Ending:
     message: str = ""
 
 
-def imbalance(plan: Plan, time: float, values: Floats) -> float:
-    """The agents' ledger residuals as a share of their books. It needs no optimum, so it can watch a run under way."""
+def imbalance(plan: Plan, time: float, values: Floats, about: Floats | None = None) -> float:
+    """The agents' ledger residuals as a share of their books.
+
+    Any record, this one by default, can stand in for the optimum, so this can watch a run that is under way.
+    """
     record = plan.record(values)
     with np.errstate(all="ignore"):
-        books = Books(plan.model, record, time, Optimum.reached(record))
+        books = Books(plan.model, record, time, Optimum.reached(record if about is None else plan.record(about)))
         first, cost, supply = books.initial_storage(), books.cost(), books.supply()
         residual = books.storage() - first + cost - supply - books.perturbation()
         rounding = 1e-12 * (record["primal"] ** 2 / plan.model.primal.b).sum() + 1e-200
@@ -149,7 +151,7 @@ class Clock:
             progress.calm_since = None
         return self.absorb(marks, report)
 
-    def _verdict(self, may_halve: bool) -> Ending | None:
+    def _verdict(self, allowed: float) -> Ending | None:
         schedule, progress, step = self.schedule, self.progress, self.progress.step
         ending = Ending("horizon" if schedule.horizon else "cap") if step >= schedule.steps else None
         if self._state is None or step == 0:
@@ -158,7 +160,7 @@ class Clock:
             progress.calm_since = step if progress.calm_since is None else progress.calm_since
             wait = self.plan.links.longest_wait()
             ending = Ending("calm") if not wait or step - progress.calm_since > wait else ending
-        due, allowed = may_halve and (ending or step in _ACCURACY_TESTS), METHODS[self.plan.run.method].imbalance
+        due = allowed < np.inf and (ending or step in _ACCURACY_TESTS)
         if due and imbalance(self.plan, schedule.time(step), self._state) > allowed:
             return Ending("inaccurate")
         return ending
@@ -179,9 +181,10 @@ class Clock:
         self.checkpoint_seconds += took
         self._due = time.monotonic() + max(self.options.checkpoint_every, took / _CHECKPOINT_SHARE)
 
-    def run(self, interrupted: Callable[[], bool], may_halve: bool) -> Ending:
+    def run(self, interrupted: Callable[[], bool], allowed: float) -> Ending:
+        """`allowed` is the imbalance above which the step counts as too long."""
         schedule, progress = self.schedule, self.progress
-        while not (ending := self._verdict(may_halve)):
+        while not (ending := self._verdict(allowed)):
             if interrupted():
                 ending = Ending("interrupted")
                 break

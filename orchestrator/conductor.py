@@ -18,7 +18,7 @@ from . import checkpoint as checkpoints
 from .checkpoint import Checkpoint, Progress
 from .clock import Clock, Ending
 from .crew import Crew
-from .endings import MAX_HALVINGS_FOR_ACCURACY, worth_halving
+from .endings import allowed_imbalance, worth_halving
 from .errors import RunFailure
 from .folder import LOG, RunFolder
 from .free_clock import FreeClock
@@ -202,9 +202,7 @@ class Conductor:
                     ending = clock.start(start)
                     outcome.setup = outcome.setup or time.perf_counter() - self._began
                     self._log("info", "stepping", length=plan.schedule.step, workers=len(self._members))
-                    ending = ending or clock.run(
-                        asked.is_set, plan.automatic and self._progress.halvings < MAX_HALVINGS_FOR_ACCURACY
-                    )
+                    ending = ending or clock.run(asked.is_set, allowed_imbalance(plan, self._progress))
                 finally:
                     outcome.take(clock)
                 if options.speed or not worth_halving(plan, ending, self._samples, self._progress):

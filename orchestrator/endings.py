@@ -13,8 +13,8 @@ from .plan import Plan
 from .samples import Samples
 
 MAX_HALVINGS = 20
-# The ledger's residual falls only slowly with the step where a constraint switches, so accuracy gets fewer tries.
-MAX_HALVINGS_FOR_ACCURACY = 10
+# Where a constraint switches the residual falls only slowly with the step. Past this, only a gross one is worth a try.
+_HALVINGS_FOR_DIGITS = 10
 # No try is made that would need more steps, or agent-steps, than this to get as far as the last.
 _MOST_STEPS, _MOST_WORK = 4_000_000, 2e9
 _DELAY_ADVICE = (
@@ -23,13 +23,19 @@ _DELAY_ADVICE = (
 )
 
 
+def allowed_imbalance(plan: Plan, progress: Progress) -> float:
+    if not plan.automatic or progress.halvings >= MAX_HALVINGS:
+        return np.inf
+    return METHODS[plan.run.method].imbalance * (1 if progress.halvings < _HALVINGS_FOR_DIGITS else 30)
+
+
 def _resolved_growth(plan: Plan, samples: Samples, progress: Progress) -> bool:
     """Had the states already grown large while the ledger still balanced? Then the step is not to blame."""
     if samples.count < 2:
         return False
     time, values = samples.last()
     grown = np.abs(values[: plan.layout.states]).max() > 1e3 * progress.limit / BLOW_UP
-    return bool(grown) and imbalance(plan, time, values) < 100 * METHODS[plan.run.method].imbalance
+    return bool(grown) and imbalance(plan, time, values, next(samples.chunks())[1][0]) < 0.05
 
 
 def _network_pumps(plan: Plan, samples: Samples) -> bool:
@@ -64,7 +70,7 @@ def fault_time(plan: Plan, fault: Fault) -> float:
 def _advice(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> str:
     step, links = plan.schedule.step, plan.problem.links
     too_long = step * plan.problem.fastest_rate > 2.5 or plan.run.method != "rk4"
-    if links and links.lag() > 0 and not (too_long and not plan.automatic):
+    if links and links.can_destabilise and not (too_long and not plan.automatic):
         return f"{_DELAY_ADVICE} A smaller `step` is unlikely to help."
     if plan.automatic or (not too_long and _resolved_growth(plan, samples, progress)):
         tried = f", and it was halved {progress.halvings} times" if progress.halvings else ""
@@ -73,7 +79,7 @@ def _advice(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> s
             "check that the problem is convex, bounded and feasible within the costs' domains."
         )
     advice = f"A smaller `step` than {step:g} may help; leave it out to have one chosen."
-    return f"{advice} If not: {_DELAY_ADVICE}" if links and links.lag() > 0 else advice
+    return f"{advice} If not: {_DELAY_ADVICE}" if links and links.can_destabilise else advice
 
 
 def _explain_fault(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> tuple[str, str]:
@@ -120,7 +126,7 @@ def explain(plan: Plan, ending: Ending, samples: Samples, progress: Progress, re
     )
     reason = f"Reached {end} with a KKT residual of {residual:.2g}, above the tolerance {tolerance:g}"
     links = plan.problem.links
-    if links and links.lag() > 0 and residual >= progress.first_residual:
+    if links and links.can_destabilise and residual >= progress.first_residual:
         return "finished", f"{reason} and no lower than at the start. {_DELAY_ADVICE}"
     hint = '; the problem may be infeasible, or need preset = "auto"' if ending.why == "cap" else ""
     return "finished", f"{reason}{hint}."

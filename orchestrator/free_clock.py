@@ -27,7 +27,7 @@ _BACKLOG_BYTES = 1 << 30
 class FreeClock(Clock):
     measured: dict[str, Any] | None = None
 
-    def run(self, interrupted: Callable[[], bool], may_halve: bool) -> Ending:
+    def run(self, interrupted: Callable[[], bool], allowed: float) -> Ending:
         crew, schedule, speed = self.team.crew, self.schedule, self.options.speed or 1.0
         every = (
             schedule.samples.base if not schedule.samples.per_octave else max(1, round(0.02 * speed / schedule.step))

@@ -17,7 +17,6 @@ import time
 import zmq
 
 from ..agents.callables import Function
-from ..scenario.errors import ScenarioError
 from ..transport.wire import Message
 from .compiler import engine_address
 from .errors import RunFailure
@@ -100,16 +99,12 @@ class Launcher(Switchboard):
         return super().poll(seconds)
 
     def hand_over(self, worker: int, callables: list[Function]) -> None:
-        import cloudpickle
+        from .parcels import parcel
 
-        try:
-            parcel = cloudpickle.dumps(callables)
-        except Exception as error:
-            problem = f"A Python function of {self.members[worker]} cannot be sent to another process: {error}."
-            raise ScenarioError(f"{problem} Keep open files and locks out of it, or run in one process.") from None
+        packed = parcel(callables, self.members[worker])
         pipe = self._processes[worker].stdin
         assert pipe
-        rest, deadline = memoryview(len(parcel).to_bytes(8, "little") + parcel), time.monotonic() + self.options.timeout
+        rest, deadline = memoryview(len(packed).to_bytes(8, "little") + packed), time.monotonic() + self.options.timeout
         os.set_blocking(pipe.fileno(), False)
         while rest:
             try:

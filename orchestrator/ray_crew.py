@@ -5,14 +5,12 @@ from __future__ import annotations
 import contextlib
 import time
 
-import cloudpickle
-
 from ..agents.callables import Function
-from ..scenario.errors import ScenarioError
 from ..transport.wire import Message, pack_message, unpack_message
 from .compiler import DEADLINE
 from .crew import Crew
 from .errors import RunFailure
+from .parcels import parcel
 from .ray_link import Link, connect
 
 
@@ -45,12 +43,8 @@ class RayCrew(Crew):
     def send(self, worker: int, request: Message) -> None:
         callables: list[Function] = []
         message = pack_message(request, callables)
-        try:
-            parcel = cloudpickle.dumps(callables) if callables else b""
-        except Exception as error:
-            problem = f"A Python function of {self.members[worker]} cannot be sent to another process: {error}."
-            raise ScenarioError(f"{problem} Keep open files and locks out of it, or run in one process.") from None
-        self._outbox.append((worker, message, parcel))  # All go together, with the poll that follows.
+        packed = parcel(callables, self.members[worker]) if callables else b""
+        self._outbox.append((worker, message, packed))  # All go together, with the poll that follows.
 
     def poll(self, seconds: float) -> list[tuple[int, Message]]:
         assert self._link

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -13,8 +12,8 @@ from numpy.typing import NDArray
 
 from ..agents.arrays import Floats
 from ..scenario.errors import ScenarioError
-from . import result_file
 from .folder import SAMPLES, SUMMARY, RunFolder, read_json
+from .result_file import ResultFile
 
 Reader = Callable[[str], NDArray[Any]]
 
@@ -53,9 +52,7 @@ class RunResult:
         if not (path / SUMMARY).exists():
             raise ScenarioError("This run has not ended. If it was killed, `saddlenet resume` finishes it.", file=path)
         samples = (path / SAMPLES).absolute()
-        return cls(
-            read_json(path / SUMMARY), functools.partial(result_file.read, samples) if samples.exists() else None, path
-        )
+        return cls(read_json(path / SUMMARY), ResultFile(samples) if samples.exists() else None, path)
 
     @classmethod
     def of(cls, other: RunResult) -> Self:

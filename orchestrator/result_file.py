@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..scenario.errors import ScenarioError
 from .curves import FIXED, Curves
 
 FORMAT = 1
+_SMALL = 8 << 20
 
 
 def write(path: Path, curves: Curves) -> None:
@@ -41,19 +43,30 @@ def write(path: Path, curves: Curves) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: Path, name: str, rows: Any = ()) -> NDArray[Any]:
-    import h5py
+class ResultFile:
+    """Reads datasets. A small file is taken whole at once, so a result outlives a later run in the same folder."""
 
-    try:
-        with h5py.File(path, "r") as file:
-            if file.attrs["format_version"] > FORMAT:
-                raise ScenarioError(
-                    f"It has format {file.attrs['format_version']}, which is newer than this saddlenet. Upgrade it.",
-                    file=path,
-                )
-            dataset = file[name]
-            return np.asarray((dataset.asstr() if dataset.dtype.kind == "S" else dataset)[rows])
-    except (OSError, KeyError) as error:
-        raise ScenarioError(
-            f"The samples cannot be read ({error}). `saddlenet resume` writes them again.", file=path
-        ) from None
+    def __init__(self, path: Path) -> None:
+        self._path, self._stamp = path, _stamp(path)
+        self._content = path.read_bytes() if path.stat().st_size <= _SMALL else None
+
+    def __call__(self, name: str, rows: Any = ()) -> NDArray[Any]:
+        import h5py
+
+        try:
+            if self._content is None and _stamp(self._path) != self._stamp:
+                raise ScenarioError("A later run has replaced these samples. Load the folder again.", file=self._path)
+            with h5py.File(self._path if self._content is None else io.BytesIO(self._content), "r") as file:
+                if (version := file.attrs["format_version"]) > FORMAT:
+                    problem = f"It has format {version}, which is newer than this saddlenet. Upgrade it."
+                    raise ScenarioError(problem, file=self._path)
+                dataset = file[name]
+                return np.asarray((dataset.asstr() if dataset.dtype.kind == "S" else dataset)[rows])
+        except (OSError, KeyError) as error:
+            problem = f"The samples cannot be read ({error}). `saddlenet resume` writes them again."
+            raise ScenarioError(problem, file=self._path) from None
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_mtime_ns

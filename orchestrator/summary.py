@@ -159,6 +159,7 @@ def conclude(
 
     counts = [model.agents] if outcome.owner is None else np.bincount(outcome.owner).tolist()
     fault = ending.fault
+    log.step = fault.tick // plan.stages if fault else log.step
     summary = {
         "status": status,
         "reason": reason,

@@ -20,7 +20,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "feedforward": {"equality": {"d": 1.0}, "inequality": {"d": 1.0}},
     # These are in units of each agent's own scale. The auxiliary state is what converges on linear programs.
     "auto": {
-        "primal": {"b": [0.7, 0.3], "a": [1.0]},
+        "primal": {"b": [0.5, 0.5], "a": [1.0]},
         "equality": {"b": [0.5], "d": 1.0},
         "inequality": {"b": [0.5], "d": 1.0},
     },
@@ -55,9 +55,13 @@ def bank_gains(
     holder: Ints,
     start: Floats,
     scale: Floats | None,
+    pace: Floats | None,
     tempo: float,
 ) -> Gains:
-    """`holder` is each compensator's agent, ascending. `scale` and `tempo` act on the keys that the user left alone."""
+    """`holder` is each compensator's agent, ascending.
+
+    Of the keys that the user left alone, `scale` multiplies b and d, `pace` multiplies a, and `tempo` b and a.
+    """
     size = len(holder)
     groups, plain = [], np.ones(size, bool)
     for agent, layer in own.items():
@@ -73,11 +77,14 @@ def bank_gains(
         gains, given = merged(preset, role, layers)
         unit = np.ones(len(members)) if scale is None else scale[members]
         b_unit = np.ones(len(members)) if "b" in given else unit * tempo
+        a_unit = (
+            np.ones(len(members))
+            if "a" in given
+            else tempo * (np.ones(len(members)) if pace is None else pace[members])
+        )
         b[members], d[members] = gains["b"][0] * b_unit, gains["d"] * (1.0 if "d" in given else unit)
         for level, (gain, pole) in enumerate(zip(gains["b"][1:], gains["a"], strict=True)):
-            levels.append(
-                (level, members, gain * b_unit, np.full(len(members), pole * (1.0 if "a" in given else tempo)))
-            )
+            levels.append((level, members, gain * b_unit, pole * a_unit))
     levels.sort(key=lambda each: each[0])
     owner, aux_b, aux_a = (
         np.concatenate([empty, *(level[place] for level in levels)])

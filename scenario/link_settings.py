@@ -48,6 +48,11 @@ class LinkSettings:
     def ideal(self) -> bool:
         return not (self.delay.any() or self.waves.any() or self.packets.any())
 
+    @property
+    def can_destabilise(self) -> bool:
+        """Waves make a constant delay harmless, and nothing else."""
+        return bool((self.delay * ~self.waves).any() or self.packets.any())
+
     def lag(self) -> float:
         """The longest that a link without waves keeps its receiver waiting, as a rule."""
         extra = self.by_table([table.get("jitter", 0.0) + table.get("period", 0.0) for _, table in self.tables])

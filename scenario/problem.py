@@ -177,16 +177,20 @@ def _with_gains(
     auto = preset == "auto"
     tempo = _TOLERATED_LAG / max(links.lag(), _TOLERATED_LAG) if auto and links else 1.0
 
-    def bank(name: str, role: str, scale: Floats | None) -> Gains:
+    def bank(name: str, role: str, scale: Floats | None, pace: Floats | None = None) -> Gains:
         shared: list[Layer] = [(f"algorithm.{role}", getattr(tables.algorithm, role))]
         at_nodes = name in ("primal", "local")
         shared += [(f"nodes.{role}", getattr(tables.nodes, role))] if at_nodes else []
         own: Mapping[int, tuple[str, Any]] = nodes.own if at_nodes else edges.own
         first = 0 if at_nodes else model.nodes
         layers = {first + agent: (f"{key}.{role}", getattr(table, role)) for agent, (key, table) in own.items()}
-        return bank_gains(preset, role, shared, layers, model.holder(name), model.gains(name).start, scale, tempo)
+        return bank_gains(preset, role, shared, layers, model.holder(name), model.gains(name).start, scale, pace, tempo)
 
-    primal = bank("primal", "primal", 1 / scaling.node_weights(model, shapes, nodes.curvature) if auto else None)
+    if auto:
+        weight = scaling.node_weights(model, shapes, nodes.curvature)
+        primal = bank("primal", "primal", 1 / weight, scaling.node_poles(shapes, weight))
+    else:
+        primal = bank("primal", "primal", None)
     scales = scaling.constraint_scales(model, shapes, primal.total_b / tempo) if auto else {}
     equality = bank("equality", "equality", scales.get("equality"))
     local, coupling = (bank(name, "inequality", scales.get(name)) for name in ("local", "coupling"))

@@ -16,6 +16,7 @@ from ..agents.model import BANKS, Model
 from .survey import Shape
 
 _ROUNDS = 3
+_SLOWEST_POLE = 0.05
 
 
 @dataclass(frozen=True)
@@ -64,11 +65,13 @@ def _own_weights(model: Model, shapes: Shapes, jacobian: tuple[Ints, Ints, Float
 
 def node_weights(model: Model, shapes: Shapes, given: Floats) -> Floats:
     """A weight far below its neighbours' would slow every price that passes through, so each moves toward theirs."""
-    weight = _own_weights(model, shapes, _jacobian(model, shapes))
+    row, column, size = jacobian = _jacobian(model, shapes)
+    weight, rows = _own_weights(model, shapes, jacobian), int(row.max(initial=0)) + 1
     fixed = np.isfinite(given) if len(given) else np.zeros(len(weight), bool)
     weight[fixed] = given[fixed] if len(given) else 0.0
-    row, column, size = model.entry_row, model.entry_column, np.abs(model.entry_value)
-    rows, units = len(model.row_edge), 2 * np.log(size)
+    joins = (size > 0) & (np.bincount(row[size > 0], minlength=rows)[row] > 1)
+    row, column, size = row[joins], column[joins], size[joins]
+    units = 2 * np.log(size)
     for _ in range(_ROUNDS):
         known = weight > 0
         level, voice = np.log(np.where(known, weight, 1.0)), size * known[column]
@@ -77,10 +80,17 @@ def node_weights(model: Model, shapes: Shapes, given: Floats) -> Floats:
         voice = np.where(heard[row] > 0, size / largest_by(row, size, rows)[row], 0.0)
         heard = add_by(column, voice, len(weight))
         around = add_by(column, voice * (edge_level[row] + units), len(weight)) / np.where(heard > 0, heard, 1.0)
-        blend = np.maximum(np.exp(np.where(known, (level + around) / 2, around)), shapes.cost.curvature)
+        blend = np.maximum(
+            np.exp(np.where(known, np.maximum((level + around) / 2, around - 1), around)), shapes.cost.curvature
+        )
         weight = np.where(fixed | (heard == 0), weight, blend)
     known = weight > 0
     return np.where(known, weight, np.median(weight[known]) if known.any() else 1.0)
+
+
+def node_poles(shapes: Shapes, weight: Floats) -> Floats:
+    """A flat cost damps nothing, and then a slow pole is what damps the network's slow swings."""
+    return np.clip((shapes.cost.curvature / weight) ** 2, _SLOWEST_POLE, 1.0)
 
 
 def constraint_scales(model: Model, shapes: Shapes, primal_b: Floats) -> dict[str, Floats]:

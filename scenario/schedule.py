@@ -22,7 +22,7 @@ CAP_STEPS, CAP_TIME, CAP_WORK = 2_000_000, 10_000.0, 2e10
 # How much shorter than needed a step may become in order to divide the delays.
 _FIT = 100
 # `auto` makes all rates alike, so its bound is met everywhere at once and is seldom reached.
-_AUTO_REACH = 2.5
+_AUTO_REACH = 4.0
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,11 @@ class Schedule:
 
 
 def _round_down(value: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
+    """To a number that divides a power of ten."""
     power = math.floor(math.log10(value) + 1e-9)
-    return float(f"{max(digit for digit in (1, 2, 5) if digit * 10.0**power <= value * (1 + 1e-8))}e{power}")
+    return float(
+        f"{max(digit for digit in (1, 1.25, 2, 2.5, 4, 5, 8) if digit * 10.0**power <= value * (1 + 1e-8))}e{power}"
+    )
 
 
 def _common_unit(unit: Fraction, seconds: float) -> Fraction:

@@ -131,13 +131,11 @@ def bisect(grows: Callable[[float], bool], unit: float) -> float:
     return math.sqrt(low * high)
 
 
-def _verdict(measured: float, unit: float) -> str:
+def _verdict(measured: float, trials: list[float]) -> str:
     if measured == 0:
-        return f"There is no margin: every delay tried, down to {2 * SHORTEST * unit:.2g}, is unstable."
+        return f"There is no margin: every delay tried, down to {min(trials):.2g}, is unstable."
     if measured == math.inf:
-        return (
-            f"There is no limit to the margin: every delay tried, up to {LONGEST * unit / 2:.3g} and more, is stable."
-        )
+        return f"There is no limit to the margin: every delay tried, up to {max(trials):.3g}, is stable."
     return f"Stability is lost at a delay of {measured:.4g} in each direction of every link."
 
 
@@ -187,4 +185,4 @@ def margin(scenario: Source, progress: Callable[[float, float | None], None] | N
     )
     values = {"measured": measured, "predicted": predicted}
     finite = {name: value if value < math.inf else None for name, value in values.items()}
-    return finite | {"frequency": frequency, "verdict": _verdict(measured, unit), "notes": notes}
+    return finite | {"frequency": frequency, "verdict": _verdict(measured, trials), "notes": notes}

@@ -17,6 +17,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..orchestrator.compiler import engine_address
+from ..orchestrator.parcels import parcel
 from ..orchestrator.processes import python_command, python_environment
 from ..scenario.document import Scenario
 from ..scenario.errors import ScenarioError
@@ -55,16 +56,16 @@ def _attend(
         except queue.Empty:
             return
         try:
-            parcel = pickle.dumps(values)
+            request = pickle.dumps(values)
             if helper is None:
                 pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
                 helper = subprocess.Popen(
                     python_command("studies.pool"), env=python_environment(), start_new_session=True, **pipes
                 )
                 helpers.append(helper)
-                parcel = setup + parcel
+                request = setup + request
             assert helper.stdin and helper.stdout
-            helper.stdin.write(parcel)
+            helper.stdin.write(request)
             helper.stdin.flush()
             summary = pickle.load(helper.stdout)
         except Exception as error:
@@ -80,13 +81,8 @@ def run_points(
     if min(jobs, len(points)) < 2:
         yield from ((number, run_point(scenario, values, options)) for number, values in points.items())
         return
-    import cloudpickle
-
     engine_address()  # Once here, instead of in every helper.
-    try:
-        setup = cloudpickle.dumps((scenario, options))
-    except Exception as error:
-        raise ScenarioError(f"A Python function cannot be sent to another process: {error}. Use jobs=1.") from None
+    setup = parcel((scenario, options), "the scenario")
     todo: queue.SimpleQueue[Any] = queue.SimpleQueue()
     done: queue.SimpleQueue[tuple[int, Summary]] = queue.SimpleQueue()
     helpers: list[Any] = []

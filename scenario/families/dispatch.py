@@ -25,8 +25,8 @@ GEN_BUS, GEN_STATUS, PMAX, PMIN = 0, 7, 8, 9
 FROM, TO, BRANCH_STATUS = 0, 1, 10
 MODEL, COUNT, DATA = 0, 3, 4
 ISOLATED, PIECEWISE = 4, 1
-# Weights for `auto`, as shares of (typical price / typical unit). Light flows let prices cross the grid quickly.
-UNIT_WEIGHT, FLOW_WEIGHT = 0.1, 0.02
+# Weights for `auto`, in units of the typical price over the typical size of a generator.
+UNIT_WEIGHT, FLOW_WEIGHT = 3.0, 2.0
 
 
 @dataclass

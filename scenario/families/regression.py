@@ -25,6 +25,9 @@ from ..schema import NetworkTable, ProblemTable
 from .family import Family, with_agents
 
 MAX_FEATURES = 500
+MAX_CONDITION = 500
+# The logistic loss of a typical row bends about this much at the optimum.
+_LOGISTIC_WEIGHT = 0.03
 DEFAULT_NETWORK = NetworkTable(generator="ring", size=4)
 
 
@@ -53,6 +56,25 @@ def _labels(table: Table, column: int, notes: list[str]) -> Floats:
     if classes.tolist() not in ([0, 1], [-1, 1]):
         notes.append(f"the positive class is {classes[1].item()!r}, and the other is {classes[0].item()!r}")
     return 2.0 * which - 1.0
+
+
+def _basis(scored: Floats, penalty: Floats, logistic: bool, notes: list[str]) -> tuple[Floats, Floats]:
+    """The matrix from θ to the z-scored columns' coefficients, and the penalty on each component of θ.
+
+    No gains cure columns that are nearly dependent. Then θ takes the basis in which the loss bends alike in every
+    direction and the penalty is still diagonal. Like the means, that needs only sums over the nodes.
+    """
+    weight = _LOGISTIC_WEIGHT if logistic else 1.0
+    hessian = weight * scored.T @ scored + np.diag(penalty)
+    size = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(hessian / size / size[:, None])
+    kept = values > 1e-12 * values[-1]
+    if not kept.any() or values[-1] <= MAX_CONDITION * values[kept][0]:
+        return np.eye(len(penalty)), penalty
+    notes.append("the columns are nearly dependent, so theta is in a decorrelated basis; `coefficients` are by column")
+    whitening = vectors * np.sqrt(weight * len(scored) / np.where(kept, values, values[-1])) / size[:, None]
+    stiffness, turn = np.linalg.eigh(whitening.T * penalty @ whitening)
+    return whitening @ turn, np.maximum(stiffness, 0.0)
 
 
 def _row_tape(dim: int, logistic: bool) -> Tape:
@@ -99,11 +121,13 @@ def build(scenario: Scenario, problem: ProblemTable, notes: list[str]) -> Family
         f"the column {table.columns[features[k]]!r} is constant, so its coefficient is 0" for k in np.flatnonzero(flat)
     ]
     mean, spread = np.where(flat, raw[0], raw.mean(axis=0)), np.where(flat, 1.0, raw.std(axis=0))
-    # A raw column that is tiny beside its penalty would make that penalty stiff, so it is scaled less.
-    unit = spread if problem.standardize else np.sqrt(spread**2 + problem.ridge / len(raw))
-    design = np.column_stack([(raw - mean) / unit, np.ones(len(raw))])
+    scored = (raw - mean) / spread
+    basis, stiffness = _basis(
+        scored, problem.ridge / (spread**2 if not problem.standardize else np.ones(len(spread))), logistic, notes
+    )
+    design = np.column_stack([scored @ basis, np.ones(len(raw))])
     rows = -y[:, None] * design if logistic else np.column_stack([design, y]) / np.sqrt(2)
-    share = np.broadcast_to(problem.ridge / (2 * len(names)) / (1.0 if problem.standardize else unit**2), len(features))
+    share = stiffness / (2 * len(names))
     dim = len(features) + 1
     penalty = expressions.function(" + ".join(f"p[{k}]*x[{k}]^2" for k in range(dim - 1)), {"p": share[None]}, "x", dim)
     penalty = replace(penalty, formula=Formula(penalty.formula.tape, _row_tape(dim, logistic)))
@@ -117,7 +141,7 @@ def build(scenario: Scenario, problem: ProblemTable, notes: list[str]) -> Family
 
     def answer(theta: Floats, _prices: Floats, _objective: float) -> dict[str, Any]:
         *fitted, intercept = theta.reshape(-1, dim).mean(axis=0)
-        coefficients = np.array(fitted) / (1.0 if problem.standardize else unit)
+        coefficients = basis @ fitted / (1.0 if problem.standardize else spread)
         intercept -= 0.0 if problem.standardize else coefficients @ mean
         return {
             "coefficients": {table.columns[k]: float(c) for k, c in zip(features, coefficients, strict=True)},

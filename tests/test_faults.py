@@ -1,0 +1,158 @@
+"""Kills, freezes and full disks, with real processes. `benchmarks/kills.py` does many more of the kills."""
+
+import json
+import os
+import random
+import resource
+import signal
+import time
+
+import networkx as nx
+import numpy as np
+import pytest
+from support import alive, case, command, command_json, logged, ring, start, wait_for
+
+import saddlenet
+
+# Lossy delayed links, long enough on two workers to be caught in the middle.
+SETTINGS = {"run.horizon": 400, "run.sample": 0.5, "links.delay": 0.1, "links.waves": "true"}
+LOSSY = ["lossy", *(word for key, value in SETTINGS.items() for word in ("--set", f"{key}={value}"))]
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return saddlenet.run("lossy", set=SETTINGS | {"links.waves": True})
+
+
+def under_way(*more):
+    process = start("run", *LOSSY, "--workers", 2, "--out", "run", "--checkpoint-every", 0.01, "--json", *more)
+    wait_for(lambda: logged("run", "checkpoint"))
+    return process, [entry["pid"] for entry in logged("run", "worker ready")]
+
+
+def assert_undisturbed(result, undisturbed):
+    for key in ("digest", "ledger", "metrics"):
+        assert result.summary[key] == undisturbed.summary[key]
+    assert result.summary["traffic"]["lost"] == undisturbed.summary["traffic"]["lost"]
+    for name in ("t", "theta", "prices", "cost"):
+        np.testing.assert_array_equal(result.dataset(name), undisturbed.dataset(name))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_kill_then_resume_gives_the_undisturbed_run(seed, undisturbed):
+    process, workers = under_way()
+    time.sleep(random.Random(seed).uniform(0, 0.05))
+    os.kill(process.pid if seed % 2 else workers[seed // 2], signal.SIGKILL)
+    output, errors = process.communicate(timeout=30)
+    if seed % 2 == 0:
+        assert (process.returncode, json.loads(output)["status"]) == (4, "failed")
+        assert f"(pid {workers[seed // 2]} " in errors and "was killed" in errors and "at step" in errors
+    wait_for(lambda: not any(map(alive, workers)), 10)
+    resumed = saddlenet.resume("run", workers=1 + 2 * (seed == 1))
+    assert 0 < resumed.summary["resumed_from"] < resumed.summary["steps"]
+    assert_undisturbed(resumed, undisturbed)
+
+
+def test_frozen_worker_is_named_and_ended():
+    process, workers = under_way("--timeout", 1.5)
+    os.kill(workers[1], signal.SIGSTOP)
+    errors = process.communicate(timeout=30)[1]
+    assert process.returncode == 4
+    assert "Worker 1 " in errors and "frozen" in errors
+    assert not any(map(alive, workers))
+
+
+def test_restart_replaces_a_killed_worker(undisturbed):
+    process, workers = under_way("--restarts", 1)
+    os.kill(workers[0], signal.SIGKILL)
+    summary = json.loads(process.communicate(timeout=120)[0])
+    assert (process.returncode, summary["restarts"]) == (0, 1)
+    assert summary["resumed_from"] > 0
+    assert_undisturbed(saddlenet.load("run"), undisturbed)
+
+
+def test_ctrl_c_checkpoints_and_exits_with_130(undisturbed):
+    process, workers = under_way()
+    with pytest.raises(saddlenet.ScenarioError, match="Another run"):
+        saddlenet.resume("run")
+    process.send_signal(signal.SIGINT)
+    summary = json.loads(process.communicate(timeout=30)[0])
+    assert (process.returncode, summary["status"]) == (130, "interrupted")
+    assert not any(map(alive, workers))
+    assert command_json("resume", "run")["resumed_from"] == summary["steps"]
+    assert_undisturbed(saddlenet.load("run"), undisturbed)
+
+
+def sleepy(seconds):
+    main, slept = os.getpid(), []
+
+    def cost(x):
+        if os.getpid() != main and not slept:
+            slept.append(time.sleep(seconds))
+        return x**2
+
+    return {"node.v2.cost": cost, "run.horizon": 0.1}
+
+
+def test_slow_worker_is_not_taken_for_dead():
+    assert saddlenet.run("paper", set=sleepy(3), workers=3, timeout=1.5).summary["status"] == "finished"
+
+
+def test_worker_that_never_answers_is_named_and_not_its_neighbours():
+    placement = {"placement": {"left": ["v1"], "stuck": ["v2"], "right": ["v3"]}}
+    summary = saddlenet.run("paper", set=sleepy(1000) | placement, transport="zmq", stall=3).summary
+    assert summary["status"] == "failed"
+    assert summary["reason"].startswith("Worker stuck ")
+    assert not any(alive(worker["pid"]) for worker in summary["workers"])
+
+
+@pytest.mark.parametrize("name", ["triangle-waves", "dispatch", "triangle-algebraic-loop", "triangle-perturbed"])
+def test_resume_extends_the_horizon(name):
+    saddlenet.run(case(name), set={"run.horizon": 0.735}, out="run")
+    assert_undisturbed(saddlenet.resume("run", horizon=3.0), saddlenet.run(case(name), set={"run.horizon": 3.0}))
+    assert saddlenet.resume("run").summary["resumed_from"] == 300
+    with pytest.raises(saddlenet.ScenarioError, match="already reached"):
+        saddlenet.resume("run", horizon=1.0)
+
+
+def test_resume_deepens_the_queues_of_a_growing_delay():
+    scenario = ring(3, links={"varying": "0.02*t"}, run={"horizon": 2.0, "step": 0.01, "sample": 0.1})
+    saddlenet.run(scenario, out="run")
+    assert_undisturbed(saddlenet.resume("run", horizon=9.0), saddlenet.run(scenario, set={"run.horizon": 9.0}))
+
+
+def test_folder_stands_alone_with_its_inputs_and_its_automatic_choices(tmp_path):
+    (tmp_path / "c.csv").write_text("c\n1\n5\n2\n")
+    scenario = {"network": nx.path_graph(["x", "y", "z"]), "nodes": {"cost": "(x - c)^4 + x^2", "params": "c.csv"}}
+    whole = saddlenet.run(scenario)
+    saddlenet.run(scenario, set={"run.max_steps": 500}, out="run")
+    (tmp_path / "c.csv").unlink()
+    (tmp_path / "run").rename("moved")
+    assert_undisturbed(saddlenet.resume("moved", set={"run.max_steps": 10**6}), whole)
+    with pytest.raises(saddlenet.ScenarioError, match="Only these may change"):
+        saddlenet.resume("moved", set={"links.delay": 0.1})
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[: len(data) // 2], lambda data: data[:900] + b"\xff" * 8 + data[908:]]
+)
+def test_torn_checkpoint_leaves_the_one_before(damage, tmp_path):
+    saddlenet.run("lossy", set={"run.horizon": 1.0, "run.sample": 0.1}, out="run")
+    saddlenet.resume("run", horizon=2.0)
+    latest = tmp_path / "run/checkpoint/latest.npz"
+    latest.write_bytes(damage(latest.read_bytes()))
+    resumed = saddlenet.resume("run", horizon=3.0)
+    assert resumed.summary["resumed_from"] == 100
+    assert_undisturbed(resumed, saddlenet.run("lossy", set={"run.horizon": 3.0, "run.sample": 0.1}))
+
+
+def test_full_disk_ends_the_run_and_resume_finishes_it(undisturbed):
+    saddlenet.run("lossy", set=SETTINGS | {"links.waves": True, "run.horizon": 10}, out="run")
+
+    def small_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+
+    done = command("resume", "run", "--horizon", 400, preexec_fn=small_files)
+    assert done.returncode == 4
+    assert "cannot be written" in done.stderr and "Traceback" not in done.stderr
+    assert_undisturbed(saddlenet.resume("run", horizon=400), undisturbed)

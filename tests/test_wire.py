@@ -1,0 +1,78 @@
+import contextlib
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import case
+
+import saddlenet
+from saddlenet.agents.formula import Formula
+from saddlenet.orchestrator.part import WIRE_KINDS
+from saddlenet.orchestrator.plan import Plan
+from saddlenet.scenario.problem import build
+from saddlenet.transport.wire import Frame, ProtocolError, frame_packer, pack_message, unpack_frame, unpack_message
+
+FRAME = Frame(2**61, 3, 70_000, 123, 1, np.arange(3.0).tobytes())
+seeded = settings(derandomize=True, max_examples=400, deadline=None, database=None)
+words = st.sampled_from(["kind", "__kind__", "array", "callable", "Batch", "dtype", "shape", "data", "<f8", "O"])
+leaves = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.binary(max_size=16) | words
+values = st.recursive(leaves, lambda inner: st.lists(inner, max_size=7) | st.dictionaries(words, inner, max_size=5))
+
+
+def mutations(valid):
+    return st.builds(
+        lambda at, drop, new: valid[:at] + new + valid[at + drop :],
+        st.integers(0, len(valid)),
+        st.integers(0, 9),
+        st.binary(max_size=4),
+    )
+
+
+def load_request():
+    return {"kind": "load", "part": Plan(build(saddlenet.Scenario(case("dispatch")))).parts(None)[0][1]}
+
+
+def test_frame_comes_back_as_it_was_sent():
+    assert unpack_frame(frame_packer()(FRAME)) == FRAME
+
+
+@seeded
+@given(st.binary(max_size=64) | values.map(msgpack.packb) | mutations(frame_packer()(FRAME)))
+def test_frame_decoder_raises_only_our_error(data):
+    with contextlib.suppress(ProtocolError):
+        assert len(unpack_frame(data).values) % 8 == 0
+
+
+@seeded
+@given(st.binary(max_size=64) | values.map(msgpack.packb) | mutations(pack_message(load_request())))
+def test_message_decoder_raises_only_our_error(data):
+    with contextlib.suppress(ProtocolError):
+        assert isinstance(unpack_message(data, WIRE_KINDS)["kind"], str)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        {"__kind__": "Popen", "args": "true"},
+        {"__kind__": "array", "dtype": "O", "shape": [1], "data": bytes(8)},
+        {"__kind__": "callable", "place": 0},
+    ],
+)
+def test_message_holds_nothing_but_the_listed_data(inner):
+    with pytest.raises(ProtocolError):
+        unpack_message(msgpack.packb({"kind": "load", "part": inner}), WIRE_KINDS)
+
+
+def test_python_function_is_never_packed():
+    with pytest.raises(TypeError):
+        pack_message({"kind": "load", "cost": saddlenet.Function(abs)})
+
+
+@pytest.mark.parametrize(
+    "tape", [(("x", 5, 0),), (("system", 0, 0),), (("x", 0, 0), ("add", 0, 1)), (("param", 0, 0),)]
+)
+def test_formula_from_the_wire_is_checked_before_it_is_compiled(tape):
+    with pytest.raises(ValueError, match="not valid"):
+        Formula(tape).check(dim=1, params=0, columns=0)
