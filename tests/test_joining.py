@@ -33,7 +33,7 @@ step = 0.1
 """
 SECRET = 0.500012345678
 PRIVATE = {
-    "alice": ("[node.v1]\ncost = "(x - hidden_name)^2"\nparams = " f"{{ hidden_name = {SECRET} }}\nconstraints = ["x <= 77.125"]\n"),
+    "alice": f'[node.v1]\ncost = "(x - hidden_name)^2"\nparams.hidden_name = {SECRET}\nconstraints = "x <= 77.125"',
     "bob": '[node.v2]\ncost = "exp(-0.5*x)"\n[node.v3]\ncost = "-log(x)"\n',
 }
 
