@@ -188,7 +188,7 @@ class Clock:
             if interrupted():
                 ending = Ending("interrupted")
                 break
-            if time.monotonic() >= self._due:
+            if time.monotonic() >= self._due and progress.step:
                 self.checkpoint()
             if fault := self._step_window():
                 return fault
