@@ -136,7 +136,7 @@ class _Apart(Link):
     def close(self) -> None:
         self._closed = True
         self._requests.put(None)
-        self.process.terminate()
+        (self.process.terminate if self.private else self.process.kill)()  # Only a private Ray needs clearing away.
         try:
             self.process.wait(3)
         except subprocess.TimeoutExpired:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import os
 import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -29,7 +30,8 @@ Bundle = tuple[dict[str, Any], dict[str, bytes]]
 
 def _run_point(name: str, shared: Bundle, parcel: bytes) -> pool.Summary:
     values, own = cloudpickle.loads(parcel)
-    with tempfile.TemporaryDirectory(prefix="saddlenet-") as folder:
+    # In a private Ray's folder, even what a killed task leaves is cleared away.
+    with tempfile.TemporaryDirectory(prefix="saddlenet-", dir=os.environ.get("RAY_TMPDIR")) as folder:
         document, files = own or shared
         scenario = Scenario.unbundle(document, files, Path(folder))
         scenario.name = name

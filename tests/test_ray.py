@@ -20,6 +20,8 @@ from saddlenet.orchestrator import ray_link
 TRANSPORTS = ("ray", "ray-zmq")
 LINKS = {"delay": 0.04, "period": 0.02, "jitter": 0.02, "loss": 0.2, "burst": 2}
 LOSSY = ring(6, links=LINKS, run={"horizon": 1.0, "step": 0.01})
+# These each start a Ray of their own, which takes too long for `make test`. They need no root.
+with_the_cluster_tests = pytest.mark.cluster
 
 
 @pytest.fixture(autouse=True)
@@ -128,6 +130,7 @@ def test_a_killed_actor_is_named_and_replaced(tmp_path, capfd):
     assert f"worker 1 (pid {hit[0]} " in capfd.readouterr().err.lower()
 
 
+@with_the_cluster_tests
 def test_a_frozen_actor_is_named_but_a_busy_one_is_not(tmp_path):
     me, mark = os.getpid(), tmp_path / "was busy"
 
@@ -147,6 +150,7 @@ def test_a_frozen_actor_is_named_but_a_busy_one_is_not(tmp_path):
     wait_for(lambda: not alive(hit[0]))
 
 
+@with_the_cluster_tests
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["interrupted", "killed"])
 def test_nothing_outlives_the_orchestrator(tmp_path, number):
     arguments = ("--transport", "ray-zmq", "--set", "run.horizon=5000", "--out", "run", "--json")
@@ -178,6 +182,7 @@ print(json.dumps([*found, ray.get(ray.remote(num_cpus=0)(lambda: "still up").rem
 """
 
 
+@with_the_cluster_tests
 def test_an_initialised_ray_is_used_and_left_running():
     with tempfile.TemporaryDirectory(dir="/tmp") as folder:
         environment = ray_link._secluded(os.environ | {"RAY_USAGE_STATS_ENABLED": "0"}, folder)
