@@ -12,6 +12,9 @@ Ints = NDArray[np.int64]
 Indices = NDArray[np.uint32]
 Mask = NDArray[np.bool_]
 
+# Doubles in a cache line, and the length from which an array is worth aligning with one.
+LINE, LONG = 8, 64
+
 NO_FLOATS: Floats = np.zeros(0)
 NO_INTS: Ints = np.zeros(0, np.int64)
 
@@ -56,6 +59,15 @@ def largest_by(group: Ints, values: Floats, size: int) -> Floats:
     flat = group if rows == 1 else (np.arange(rows)[:, None] * size + group).ravel()
     np.maximum.at(result, flat, np.abs(values).ravel())
     return result.reshape(*values.shape[:-1], size)
+
+
+def aligned(size: int) -> Floats:
+    """Zeros that begin on a cache line. A vector load or store that straddles two lines costs double."""
+    if size < LONG:
+        return np.zeros(size)
+    room = np.zeros(size + LINE)
+    first = -address_of(room) // 8 % LINE
+    return room[first : first + size]
 
 
 def address_of(array: NDArray[Any]) -> int:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from .arrays import NO_FLOATS, Floats, Ints, starts
+from .arrays import LINE, NO_FLOATS, Floats, Ints, aligned, starts
 from .functions import Bound
-from .model import BANKS, PERTURBED, Model
+from .model import BANKS, Model
 from .record import AUX_INTEGRALS, Record
 from .tables import Agents, Bank, Edges, Moments, Nodes, States, Sums
+from .tiles import Tiles
 
 _UNBOOKED = Moments(0, NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
+_NO_STATES = States(NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 _NO_INDICES = np.zeros(0, np.uint32)
 _NO_SUMS = Sums(0, 1, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 
@@ -33,23 +37,30 @@ def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats)
 class Assembly:
     """The kernels' tables for some agents, working in `record`, which starts at the model's initial state."""
 
-    def __init__(self, model: Model, record: Record, heard: Ints, waves: bool, time_slots: int) -> None:
-        self._model, self._record = model, record
-        size = record.layout.states
-        self.states = States(size, record.layout.sections["local"].start, record.values[:size], *np.zeros((3, size)))
+    def __init__(self, model: Model, record: Record, holders: Mapping[str, Ints], waves: bool) -> None:
+        self._model, self._record, self._holders, self.tiles = model, record, holders, Tiles.of(model)
+        room = record.layout.states + -record.layout.states % LINE
+        self._scratch = Record(record.layout, aligned(3 * room).reshape(3, room))
         for bank in BANKS:
             record[bank][:] = model.gains(bank).start
         record["theta"][:] = model.primal.start
         self.bound: dict[str, Bound] = {}
         widest = max(model.node_dim.max(initial=0), model.coupling_dim.max(initial=0))
         solves = model.traits.implicit or waves
-        self.agents = Agents(
-            self._nodes(heard),
-            self._edges(waves),
-            self.states,
-            np.zeros(len(PERTURBED) + time_slots),
-            np.zeros(widest * (widest + 3) if solves else 0),
-        )
+        self.agents = Agents(self._nodes(), self._edges(waves), np.zeros(widest * (widest + 3) if solves else 0))
+
+    def begin_step(self) -> None:
+        """Take the record's states as those at the start of a step."""
+        states = self._record.layout.states
+        self._scratch.values[0, :states] = self._record.values[:states]
+
+    def states(self, name: str) -> States:
+        return States(self._record[name], *self._scratch[name]) if len(self._holders[name]) else _NO_STATES
+
+    def tile(self, space: str) -> Ints:
+        """Where each tile begins in a space."""
+        at_edges = space.startswith(("equality", "coupling"))
+        return self._holders[space].searchsorted(self.tiles.edges if at_edges else self.tiles.nodes)
 
     def _moments(self, name: str, value: Floats | None = None) -> Moments:
         record = self._record
@@ -60,15 +71,14 @@ class Assembly:
 
     def _bank(self, name: str, input_: Floats, output: Floats, summed: Floats | None = None) -> Bank:
         record, gains, aux = self._record, self._model.gains(name), f"{name}_aux"
-        base, rate = Record(record.layout, self.states.base), Record(record.layout, self.states.rate)
-        projected, state = name in ("local", "coupling"), record[name]
+        projected, lead = name in ("local", "coupling"), self.states(name)
         adds = len(gains.owner) > 0 or summed is not None
         if summed is None:
-            summed = np.zeros(len(state)) if adds else state
-        moments = (self._moments(name), self._moments(f"{name}_rate", rate[name])) if projected else (_UNBOOKED,) * 2
+            summed = aligned(len(lead.now)) if adds else lead.now
+        moments = (self._moments(name), self._moments(f"{name}_rate", lead.rate)) if projected else (_UNBOOKED,) * 2
         state_cost, effort, perturbation, aux_input = (record[f"{aux}.{integral}"] for integral in AUX_INTEGRALS)
         return Bank(
-            size=len(state),
+            tile=self.tile(name),
             projected=projected,
             b=gains.b,
             d=gains.d,
@@ -76,34 +86,30 @@ class Assembly:
             summed=summed,
             adds=adds,
             output=output,
-            state=state,
-            base=base[name],
-            rate=rate[name],
+            lead=lead,
             state_moments=moments[0],
             rate_moments=moments[1],
-            aux_size=len(gains.owner),
+            aux_tile=self.tile(aux),
+            aux=self.states(aux),
             owner=gains.owner,
             aux_b=gains.aux_b,
             aux_a=gains.aux_a,
-            aux=record[aux],
-            aux_base=base[aux],
-            aux_rate=rate[aux],
             state_cost=state_cost,
             effort=effort,
             perturbation=perturbation,
             aux_input=aux_input,
         )
 
-    def _nodes(self, heard: Ints) -> Nodes:
-        model, record, traits = self._model, self._record, self._model.traits
+    def _nodes(self) -> Nodes:
+        model, record, traits, tiles = self._model, self._record, self._model.traits, self.tiles.nodes
         theta, start, slope_start = record["theta"], model.node_start, starts(model.constraint_dim)
-        self.bound["cost"] = Bound(model.costs, theta, start, None, record["gradient"], start, traits.implicit)
+        self.bound["cost"] = Bound(model.costs, theta, start, None, record["gradient"], start, traits.implicit, tiles)
         self.bound["objective"] = Bound(model.costs, theta, start, record["objective"], record["gradient"], start)
-        outputs = (record["local_value"], record["local_slope"], slope_start, traits.implicit)
+        outputs = (record["local_value"], record["local_slope"], slope_start, traits.implicit, self.tile("local"))
         self.bound["local"] = Bound(model.constraints, theta, start[model.constraint_node], *outputs)
         summed = theta if traits.auxiliary and not traits.implicit else None
         return Nodes(
-            count=model.nodes,
+            tile=tiles,
             implicit=traits.implicit,
             constrained=traits.constrained,
             start=start,
@@ -112,14 +118,12 @@ class Assembly:
             slope_column=model.slope_column,
             slope_constraint=model.slope_constraint,
             slope=record["local_slope"],
-            primal=self._bank("primal", np.zeros(len(theta)), theta, summed),
+            primal=self._bank("primal", aligned(len(theta)), theta, summed),
             local=self._bank("local", record["local_value"], record["local_output"]),
             theta=self._moments("theta"),
             gradient=self._moments("gradient"),
             eta=self._moments("eta"),
             psi=self._moments("psi"),
-            heard=self._moments("heard"),
-            heard_column=model.entry_column[heard].astype(np.uint32),
             feedforward=record["feedforward.primal"],
             previous=np.zeros(len(theta) if traits.implicit else 0),
             gradients=self.bound["cost"].calls,
@@ -130,7 +134,7 @@ class Assembly:
     def _edges(self, waves: bool) -> Edges:
         model, record = self._model, self._record
         omega, start = record["omega"], starts(model.coupling_dim)
-        outputs = (record["coupling_value"], record["coupling_slope"], start, waves)
+        outputs = (record["coupling_value"], record["coupling_slope"], start, waves, self.tile("coupling"))
         self.bound["coupling"] = Bound(model.couplings, omega, start, *outputs)
         return Edges(
             has_target=bool(model.target.any()),

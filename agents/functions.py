@@ -18,7 +18,7 @@ from .structs import NativeCall, Struct
 
 @dataclass(frozen=True)
 class Batch:
-    """The functions numbered `members`. Each has a column of `params`, and perhaps `row_count` of the `rows`."""
+    """The functions numbered `members`, ascending. Each has a column of `params`, and perhaps some of the `rows`."""
 
     form: Formula | Function
     dim: int
@@ -40,6 +40,9 @@ def take(batches: Sequence[Batch], kept: Mask, number: Ints | None = None) -> tu
         own = kept[batch.members]
         if own.any():
             part = replace(batch, members=number[batch.members[own]], params=batch.params[:, own])
+            if (np.diff(part.members) < 0).any():
+                order = part.members.argsort()
+                part = replace(part, members=part.members[order], params=part.params[:, order])
             if len(batch.row_count):
                 part = replace(part, row_count=batch.row_count[own], rows=batch.rows[own.repeat(batch.row_count)])
             result.append(part)
@@ -48,13 +51,15 @@ def take(batches: Sequence[Batch], kept: Mask, number: Ints | None = None) -> tu
 
 @dataclass
 class Calls(Struct):
-    """How a kernel reaches every batch, or the one function that it is solving for."""
+    """How a kernel reaches the functions. A *run* is the members of one batch that lie in one tile."""
 
-    batches: int
+    runs: int
+    tile: Ints  # first run of each tile
     code: Ints
     arguments: Ints
-    size: Ints
-    batch_of: Ints
+    first: Ints
+    last: Ints
+    run_of: Ints  # by function, for solving one agent's equation
     member_of: Ints
 
 
@@ -70,12 +75,15 @@ class Bound:
         slope: Floats | None,
         slope_at: Ints,
         singly: bool = False,
+        tiles: Ints | None = None,
     ) -> None:
+        """`tiles` is the number of the function at which each tile begins, and then the end."""
         self.raised: dict[int, Raised] = {}
         self._alive: list[Any] = []
         wanted = (value is not None, slope is not None)
         outputs = (point if value is None else value, point if slope is None else slope)
-        table = np.zeros((3, len(batches)), np.int64)
+        tiles = np.array([0, len(point_at)]) if tiles is None else tiles
+        table = np.zeros((4, len(tiles) - 1, len(batches)), np.int64)
         places = np.zeros((2, len(point_at) if singly else 0), np.int64)
         for number, batch in enumerate(batches):
             members, count = batch.members, len(batch.members)
@@ -90,17 +98,25 @@ class Bound:
                 self._alive.append(NativeCall(callback(batch.form, batch.dim, arguments, *wanted, self.raised)))
                 code = ctypes.cast(self._alive[-1], ctypes.c_void_p).value or 0
             self._alive.append(arguments)
-            table[:, number] = code, arguments.address, count
+            ends = members.searchsorted(tiles)
+            table[0, :, number], table[1, :, number] = code, arguments.address
+            table[2, :, number], table[3, :, number] = ends[:-1], ends[1:]
             if singly:
                 places[0, members], places[1, members] = number, np.arange(count)
-        self.calls = Calls(len(batches), table[0], table[1], table[2], places[0], places[1])
+        used = table[2] < table[3]
+        runs = [column[used] for column in table]
+        if singly and len(batches):
+            places[0] = renumber(used.ravel()).reshape(used.shape).max(axis=0)[places[0]]
+        self.calls = Calls(
+            len(runs[0]), starts(used.sum(axis=1)), runs[0], runs[1], runs[2], runs[3], places[0], places[1]
+        )
 
     def evaluate(self) -> None:
         calls = self.calls
-        for code, arguments, size in zip(
-            calls.code.tolist(), calls.arguments.tolist(), calls.size.tolist(), strict=True
+        for code, *arguments in zip(
+            *(each.tolist() for each in (calls.code, calls.arguments, calls.first, calls.last)), strict=True
         ):
-            NativeCall(code)(arguments, 0, size)
+            NativeCall(code)(*arguments)
 
 
 def _packed(batch: Batch, point_at: Ints, slope_at: Ints) -> bool:

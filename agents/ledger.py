@@ -54,16 +54,11 @@ class Books:
         self._model, self._record, self._time, self._star = model, record, time, optimum
         self._shape = (*record.values.shape[:-1], model.agents)
 
-    def _about(
-        self, signal: str, star: Floats | float, lead: str, lead_star: Floats | float, at: Ints | None = None
-    ) -> Floats:
+    def _about(self, signal: str, star: Floats | float, lead: str, lead_star: Floats | float) -> Floats:
         """∫(signal - star)(lead - lead_star), element by element."""
         record = self._record
         shift, lead_shift = star - record[f"{signal}.centre"], lead_star - record[f"{lead}.centre"]
-        lead_first = record[f"{lead}.first"]
-        if at is not None:
-            lead_shift, lead_first = lead_shift[..., at], lead_first[..., at]
-        moved = shift * (lead_shift * self._time - lead_first) - lead_shift * record[f"{signal}.first"]
+        moved = shift * (lead_shift * self._time - record[f"{lead}.first"]) - lead_shift * record[f"{signal}.first"]
         return record[f"{signal}.cross"] + moved
 
     def _by_agent(self, shares: list[tuple[Ints, Floats]]) -> Floats:
@@ -169,6 +164,9 @@ class Books:
         model, star = self._model, self._star
         row, edges = model.entry_row[heard], len(model.edge_dim)
         price = np.concatenate([star.mu, star.price])[row]
-        shares = -model.entry_value[heard] * self._about("heard", price, "theta", star.theta, model.entry_column[heard])
+        record, column = self._record, model.entry_column[heard]
+        shift = (star.theta - record["theta.centre"])[..., column]
+        moved = price * (shift * self._time - record["theta.first"][..., column]) - shift * record["heard.first"]
+        shares = -model.entry_value[heard] * (record["heard.cross"] + moved)
         modelled = np.bincount(model.row_edge[row], minlength=edges) > 0
         return add_by(model.row_edge[row], shares, edges) + modelled * self.supply()[..., model.nodes :]

@@ -27,7 +27,7 @@ class Gains:
     b: Floats
     d: Floats
     start: Floats
-    owner: Ints
+    owner: Ints  # ascending
     aux_b: Floats
     aux_a: Floats
 

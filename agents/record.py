@@ -12,29 +12,17 @@ from functools import cache
 
 import numpy as np
 
-from .arrays import Floats, Ints, Mask
+from .arrays import LINE, LONG, Floats, Ints, Mask
 from .model import BANKS, Model, Traits
 
-# The projected states come last, so that one range covers them.
-STATES = {
-    "primal": "primal",
-    "primal_aux": "primal_aux",
-    "equality": "equality",
-    "equality_aux": "equality_aux",
-    "wave_node": "wave_node",
-    "wave_edge": "wave_edge",
-    "local": "local",
-    "local_aux": "local_aux",
-    "coupling": "coupling",
-    "coupling_aux": "coupling_aux",
-}
+# Each is a space of its own. They open the record.
+STATES = (*(name for bank in BANKS for name in (bank, f"{bank}_aux")), "wave_node", "wave_edge")
 # Signal to its space. Each has a centre, a first moment, and a cross moment with the signal that leads it.
 BOOKED = {
     "theta": "primal",
     "gradient": "primal",
     "psi": "primal",
     "eta": "constrained",
-    "heard": "heard",
     "error": "equality",
     "mu": "equality",
     "omega": "coupled",
@@ -68,13 +56,14 @@ AUX_INTEGRALS = ("state_cost", "effort", "perturbation", "input")
 
 @cache
 def _sections(traits: Traits) -> dict[str, str]:
-    sections = STATES | _SIGNALS
+    sections = {name: name for name in STATES} | _SIGNALS
     if traits.auxiliary or traits.implicit:
         sections["theta"] = "primal"
     for signal, space in BOOKED.items():
         sections |= {f"{signal}.{moment}": space for moment in ("centre", "first", "cross")}
     for bank in BANKS:
         sections |= {f"{bank}_aux.{integral}": f"{bank}_aux" for integral in AUX_INTEGRALS}
+    sections["heard.first"] = sections["heard.cross"] = "heard"
     sections["feedforward.primal"] = "implicit"
     sections["feedforward.cross"] = sections["feedforward.perturbation"] = "perturbed"
     return sections
@@ -110,10 +99,12 @@ class Layout:
         self.sections: dict[str, slice] = {}
         self.size = 0
         for name, space in _sections(traits).items():
-            self.sections[name] = slice(self.size, self.size + sizes[space])
-            self.size += sizes[space]
+            size = sizes[space]
+            # A long section begins on a cache line, and the gap before it stays zero.
+            first = self.size + (-self.size % LINE if size >= LONG else 0)
+            self.sections[name], self.size = slice(first, first + size), first + size
         self.sections.setdefault("theta", self.sections["primal"])
-        self.states = self.sections["coupling_aux"].stop
+        self.states = self.sections[STATES[-1]].stop
 
     def pieces(self, holders: Mapping[str, Ints], hosted: Mask) -> Iterator[tuple[slice, Ints, slice]]:
         """For the part that hosts some agents: a section of the whole, its elements there, and their place here."""

@@ -24,8 +24,6 @@ class Sums(Struct):
 
 @dataclass
 class States(Struct):
-    size: int
-    projected_from: int
     now: Floats  # at this stage
     base: Floats  # at the start of the step
     rate: Floats
@@ -44,29 +42,38 @@ class Moments(Struct):
 
 
 @dataclass
+class Heard(Struct):
+    """For each entry of M on a link that is not ideal: ∫p, and ∫p (θ - its centre), with p as the node heard it."""
+
+    size: int
+    tile: Ints
+    column: Indices
+    index: Indices  # where p is, in `source`
+    source: Floats
+    first: Floats
+    cross: Floats
+
+
+@dataclass
 class Bank(Struct):
     """Compensators of one role."""
 
-    size: int
+    tile: Ints  # where each tile's compensators begin
     projected: bool
     b: Floats
     d: Floats
     input: Floats
-    summed: Floats  # Σ s_k; the same array as `state` when there is nothing to add
+    summed: Floats  # Σ s_k; the same array as s₁ when there is nothing to add
     adds: bool
     output: Floats
-    state: Floats
-    base: Floats
-    rate: Floats
+    lead: States  # s₁
     state_moments: Moments
     rate_moments: Moments
-    aux_size: int
+    aux_tile: Ints
+    aux: States
     owner: Ints
     aux_b: Floats
     aux_a: Floats
-    aux: Floats
-    aux_base: Floats
-    aux_rate: Floats
     state_cost: Floats  # ∫ s_k²
     effort: Floats  # ∫ u_k²
     perturbation: Floats  # ∫ v²
@@ -75,7 +82,7 @@ class Bank(Struct):
 
 @dataclass
 class Nodes(Struct):
-    count: int
+    tile: Ints  # first node of each tile
     implicit: bool
     constrained: bool
     start: Ints  # first column of each node
@@ -90,8 +97,6 @@ class Nodes(Struct):
     gradient: Moments
     eta: Moments
     psi: Moments
-    heard: Moments  # the price on each link that is not ideal
-    heard_column: Indices
     feedforward: Floats  # ∫ φ²
     previous: Floats  # θ before the latest local solve
     gradients: Calls
@@ -125,7 +130,7 @@ class Ports(Struct):
     error: Sums
     incident: Sums
     psi: Sums
-    heard: Sums
+    heard: Heard
     waves: bool
     wave_price: Sums  # p = w + z x
     wave_start: Ints  # each node's rows of `wave_price`
@@ -138,6 +143,4 @@ class Ports(Struct):
 class Agents(Struct):
     nodes: Nodes
     edges: Edges
-    states: States
-    v: Floats  # the perturbations now
     work: Floats  # room for Newton's method

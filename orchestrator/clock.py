@@ -18,7 +18,7 @@ from ..agents.callables import Function
 from ..agents.ledger import Books, Optimum
 from ..scenario.schedule import Grid
 from .checkpoint import Checkpoint, Progress
-from .engine import Fault
+from .faults import Fault
 from .plan import Plan
 from .samples import Samples
 from .team import Report, Team

@@ -8,7 +8,7 @@ from ..agents.ledger import Books, Optimum
 from ..agents.methods import METHODS
 from .checkpoint import Progress
 from .clock import BLOW_UP, Ending, imbalance
-from .engine import Fault
+from .faults import Fault
 from .plan import Plan
 from .samples import Samples
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import ctypes
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from ..agents.arrays import NO_INTS, Floats, Ints
+from ..agents.arrays import NO_INTS, Floats, Ints, aligned
 from ..agents.assembly import Assembly
 from ..agents.functions import Bound
 from ..agents.methods import METHODS
@@ -19,8 +19,10 @@ from ..transport.channels import SLOTS_PER_LANE, Channels, carried_lanes
 from ..transport.links import DOWN, UP, Links
 from ..transport.wiring import Wiring
 from .compiler import engine_address
+from .faults import Examiner, Fault
 from .part import Part
-from .tables import STRAY, UNSETTLED, WILD, Engine, Window
+from .program import program
+from .tables import AGREE, STRAY, UNSETTLED, WILD_NODES, WILD_WAVES, Engine, Window
 
 
 class Exchange(Protocol):
@@ -30,36 +32,26 @@ class Exchange(Protocol):
     def __call__(self, event: int, tick: int, detail: int) -> None: ...
 
 
-@dataclass(frozen=True, order=True)
-class Fault:
-    """The first thing that went wrong. The least of all workers' faults is the one that one worker would have seen."""
-
-    tick: int
-    rank: int  # a cause comes before its effects
-    agent: int
-    kind: str
-    detail: str = ""
-
-
 class Simulator:
     def __init__(self, part: Part, exchange: Exchange | None = None) -> None:
         self._part, self._exchange, self._run = part, exchange, NativeCall(engine_address())
         model, links = part.model, part.links
-        heard = links.heard(model)
-        self._holders = spaces(model, heard, links.wave_lanes)
-        layout = Layout(model.traits, {space: len(holder) for space, holder in self._holders.items()})
-        self._memory = np.zeros(layout.size + SLOTS_PER_LANE * len(carried_lanes(model, links)))
+        holders = spaces(model, links.heard(model), links.wave_lanes)
+        layout = Layout(model.traits, {space: len(holder) for space, holder in holders.items()})
+        self._carried = carried_lanes(model, links)
+        self._memory = aligned(layout.size + SLOTS_PER_LANE * len(self._carried))
         self.record = Record(layout, self._memory[: layout.size])
-        slots = sum(len(batch.members) for batch in links.varying)
-        self._assembly = Assembly(model, self.record, heard, links.waves, slots)
+        self._assembly = Assembly(model, self.record, holders, links.waves)
+        self._examiner = Examiner(self.record, holders, self._assembly.bound)
         self._method = [np.array(column) for column in METHODS[part.stepping.method][:2]]
         self.stages = len(self._method[0])
+        self._program = program(model, self._assembly.tiles, self._carried, self.stages, part.stepping.one_hop)
 
-        self._time, self._change, v = np.zeros(1), np.zeros(1), self._assembly.agents.v
         shifted = [replace(batch, members=batch.members + len(PERTURBED)) for batch in links.varying]
-        at = np.zeros(len(v), np.int64)
-        self._functions_of_time = Bound([*model.perturbations, *shifted], self._time, at, v, None, at)
-        self._callback = NativeCall(self._host)
+        at = np.zeros(len(PERTURBED) + sum(len(batch.members) for batch in shifted), np.int64)
+        self._time, self._change, self._v = np.zeros(1), np.zeros(1), np.zeros((self.stages + 2, len(at)))
+        self._functions_of_time = Bound([*model.perturbations, *shifted], self._time, at, self._v[-1], None, at)
+        self._callback, self._fault_tick = NativeCall(self._host), np.array([np.iinfo(np.int64).max])
         self._error: BaseException | None = None
         self._limit = np.inf
         self.fault: Fault | None = None
@@ -73,11 +65,12 @@ class Simulator:
         channels = Channels(
             part.model, links, part.lane_peer, self.stages, stepping.lookahead, self._memory, layout.size
         )
-        wiring = Wiring(part.model, links, channels, self.record, Record(layout, agents.states.rate), part.kappa)
+        wiring = Wiring(part.model, links, channels, self.record, self._assembly, part.kappa)
         engine = Engine(
             agents=agents,
             ports=wiring.ports(agents.edges.incident if links.waves else agents.edges.omega.value),
             wires=wiring.wires(),
+            program=self._program,
             stages=self.stages,
             weights=self._method[0],
             offsets=self._method[1],
@@ -88,6 +81,9 @@ class Simulator:
             change=self._change,
             time=self._time,
             functions_of_time=self._functions_of_time.calls,
+            slots=self._v.shape[1],
+            v=self._v,
+            fault_tick=self._fault_tick,
             record_size=layout.size,
             host=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
         )
@@ -99,37 +95,18 @@ class Simulator:
 
     def _host(self, event: int, tick: int, detail: int) -> int:
         try:
-            if event < WILD:
+            if event <= AGREE:
                 self._exchange(event, tick, detail)  # type: ignore[misc]
-                return 0
-            self.fault = self.fault or self._diagnose(event, tick, detail)
+            else:
+                fault = self._diagnose(event, tick, detail)
+                self.fault = min(fault, self.fault or fault)
         except BaseException as error:
             self._error = error
             return 1
-        # Neighbours go on to the end of the window, and need this worker's frames until then.
-        return int(self._exchange is None)
-
-    def _undefined(self, tick: int) -> Fault | None:
-        """The first function that has no finite value here."""
-        record, model = self.record, self._part.model
-        if not np.isfinite(self._assembly.agents.v).all():
-            return Fault(tick, 0, -1, "time")
-        sets = (
-            ("cost", "node", record["objective"][:0], record["gradient"], model.column_node),
-            ("local", "local", record["local_value"], record["local_slope"], model.slope_constraint),
-            ("coupling", "coupling", record["coupling_value"], record["coupling_slope"], model.row_coupling),
-        )
-        for rank, (name, space, value, slope, owner) in enumerate(sets, 1):
-            if np.isfinite(value).all() and np.isfinite(slope).all():
-                continue
-            first = int(np.concatenate([np.flatnonzero(~np.isfinite(value)), owner[~np.isfinite(slope)]]).min())
-            raised = self._assembly.bound[name].raised.get(first)
-            kind = "raised" if raised and not raised.outside else "cost" if name == "cost" else "constraint"
-            return Fault(tick, rank, int(self._holders[space][first]), kind, raised.traceback if raised else "")
-        return None
+        return 0
 
     def _diagnose(self, event: int, tick: int, detail: int) -> Fault:
-        model = self._part.model
+        model, tiles = self._part.model, self._assembly.tiles
         if event == UNSETTLED:
             return Fault(tick, 0, -1, "unsettled")
         if event == STRAY:
@@ -137,8 +114,15 @@ class Simulator:
             up = detail < self.channels.packets.up_count
             agent = model.nodes + model.row_edge[model.lane_row[lane]] if up else model.lane_node[lane]
             return Fault(tick, 0, int(agent), "stray")
-        wild = [self._holders[space][~(np.abs(self.record[name]) <= self._limit)] for name, space in STATES.items()]
-        return self._undefined(tick) or Fault(tick, 4, int(np.concatenate(wild).min()), "wild")
+        if not np.isfinite(self._v[tick % self.stages]).all():
+            return Fault(tick, 0, -1, "time")
+        waves = [name for name in STATES if name.startswith("wave")]
+        if event == WILD_WAVES:
+            return self._examiner.wild(tick, waves, None, self._limit)
+        agents = range(*(tiles.nodes if event == WILD_NODES else tiles.edges)[detail : detail + 2])
+        return self._examiner.undefined(tick, agents) or self._examiner.wild(
+            tick, set(STATES) - set(waves), agents, self._limit
+        )
 
     def _call(self, engine: Engine, first: int, last: int, length: float, marks: Ints, samples: Floats) -> None:
         window = Window(engine, length, self._limit, len(marks), marks, samples)
@@ -157,7 +141,7 @@ class Simulator:
             self.channels.fill(values)
             self.record["wave_edge"][:], self.record["wave_node"][:] = values[UP][here[UP]], values[DOWN][here[DOWN]]
             self._attach(self.channels)
-        self._assembly.states.base[:] = self._assembly.states.now
+        self._assembly.begin_step()
         self._call(self._engine, -1, 0, step, NO_INTS, nothing)
         self.step = 0
 
@@ -169,26 +153,27 @@ class Simulator:
 
     def inspect(self) -> Fault | None:
         """The first fault so far. The loop would see one in the latest signals only on its next move."""
-        self.fault = self.fault or self._undefined(self.step * self.stages)
+        self.fault = self.fault or self._examiner.undefined(self.step * self.stages)
         return self.fault
 
     def complete_record(self) -> Floats:
-        """The loop works out the costs' values only for samples."""
+        """The loop works out the costs' values only for samples, and leaves the prices heard in their channels."""
         self._assembly.bound["objective"].evaluate()
+        heard = self._engine.ports.heard
+        self.record["heard"][:] = self._memory[heard.index]
         return self.record.values
 
     def restore(self, step: int, record: Floats, links: Floats) -> int | None:
         """Gives the first node whose functions no longer give what was recorded, if there is one."""
         self.record.values[:] = record
-        self._assembly.states.base[:] = self._assembly.states.now
+        self._assembly.begin_step()
         self.channels.restore(step, links)
+        self._memory[self._engine.ports.heard.index] = self.record["heard"]
         self.step = step
-        self._time[0] = step * self._part.stepping.step
-        for bound in (self._functions_of_time, self._assembly.bound["cost"], self._assembly.bound["local"]):
-            bound.evaluate()
         saved = Record(self.record.layout, record)
-        for name, space in (("gradient", "primal"), ("local_value", "local")):
+        for bound, name, space in (("cost", "gradient", "primal"), ("local", "local_value", "local")):
+            self._assembly.bound[bound].evaluate()
             if not (same := np.isclose(self.record[name], saved[name], rtol=1e-9, atol=1e-12)).all():
-                return int(self._holders[space][same.argmin()])
+                return int(self._part.model.holder(space)[same.argmin()])
         self.record.values[:] = record
         return None

@@ -1,33 +1,45 @@
 """The stepping loop, compiled by Numba. It returns to Python only to exchange frames or to report a fault.
 
-A stage is `listen`, which forms every signal from the states, and then `move`, which books the ledger and advances
-the states. The loop pauses between the two at the first stage of a step: there the record is complete, and a
-checkpoint needs nothing but the record and what the links hold.
+In a stage the agents *move*, booking their ledgers and advancing their states. Then ω is sent, the edges *answer* with
+their prices, ψ is sent, and the nodes *listen*. `program.py` deals these tasks out over the tiles. The loop pauses once
+the first stage of a step has been heard: there the record is complete, and a checkpoint needs nothing but the record
+and what the links hold.
 
-Functions that may exchange give a status, which is not zero when the run must stop.
+A *tick* counts stages from t = 0. Functions that may exchange give a status, which is not zero if the run must stop.
 """
 
 from __future__ import annotations
 
 import math
 
-from ..agents.kernels.edge import (
-    answer_equalities,
-    answer_inequalities,
-    begin_edges,
-    drive_edges,
-    offer_equalities,
-    recentre_edges,
-)
+from ..agents.kernels.edge import answer, begin_edges, move_edges, offer_equalities, recentre_edges
 from ..agents.kernels.implicit import solve_edges, solve_nodes
 from ..agents.kernels.jit import call, kernel
-from ..agents.kernels.node import begin_nodes, drive_nodes, listen_nodes, recentre_nodes
-from ..agents.kernels.runge_kutta import advance_states
+from ..agents.kernels.node import begin_nodes, listen, move_nodes, recentre_nodes
+from ..agents.kernels.runge_kutta import Stage
 from ..agents.kernels.signals import add_up, evaluate_all
 from ..agents.model import PERTURBED
-from ..transport.kernels.lines import copy, drive_filter, empty_inbox, feed_lines, hear_waves, read_lines
+from ..transport.kernels.lines import copy, empty_inbox, feed_lines, hear_waves, move_filters, read_lines
 from ..transport.kernels.packets import hold_packets, post_packets
-from .tables import AGREE, BATCH, BOTH, OMEGA, PSI, STRAY, UNSETTLED, WILD, Engine, Window
+from .tables import (
+    AGREE,
+    ANSWER,
+    BATCH,
+    BOTH,
+    MOVE_EDGES,
+    MOVE_NODES,
+    OMEGA,
+    PSI,
+    SEND_OMEGA,
+    SEND_PSI,
+    STRAY,
+    UNSETTLED,
+    WILD_EDGES,
+    WILD_NODES,
+    WILD_WAVES,
+    Engine,
+    Window,
+)
 
 PRIMAL, EQUALITY, INEQUALITY, FEEDFORWARD = range(len(PERTURBED))
 RECENTRE_EVERY = 256
@@ -36,43 +48,56 @@ LOOP_ROUNDS = 20_000
 
 
 @kernel
-def circulate(engine: Engine, step: int, stage: int) -> int:
-    """ω goes from the nodes to the edges, and their prices come back."""
-    agents, edges, ports, wires = engine.agents, engine.agents.edges, engine.ports, engine.wires
-    tick, packets = step * engine.stages + stage, wires.packets
-    one_hop = wires.prompt and engine.one_hop
+def report(engine: Engine, event: int, tick: int, detail: int) -> None:
+    """Tiles are at different stages, so a fault that is met later may have come earlier."""
+    if tick <= engine.fault_tick[0]:
+        engine.fault_tick[0] = tick
+        call(engine.host, event, tick, detail)
 
-    add_up(wires.up)
-    if one_hop:
-        offer_equalities(edges)
-        add_up(wires.down)
-    if wires.prompt and call(engine.host, BOTH if one_hop else OMEGA, tick, 0):
+
+@kernel
+def send_omega(engine: Engine, tick: int) -> int:
+    wires = engine.wires
+    add_up(wires.up, 0, wires.up.rows)
+    if wires.prompt and engine.one_hop:
+        add_up(wires.down, 0, wires.down.rows)
+    if wires.prompt and call(engine.host, BOTH if engine.one_hop else OMEGA, tick, 0):
         return 1
-    if stage == 0:
-        hold_packets(wires, 0, packets.up_count, step)
-
-    answer_equalities(edges, ports, agents.v[FEEDFORWARD])
-    if edges.coupling.size:
-        add_up(ports.incident)
-        if ports.waves:
-            solve_edges(agents, ports)
-        answer_inequalities(edges)
-
-    if not one_hop:
-        add_up(wires.down)
-        if wires.prompt and call(engine.host, PSI, tick, 0):
-            return 1
-    if stage == 0:
-        hold_packets(wires, packets.up_count, packets.count, step)
+    hold_packets(wires, 0, wires.packets.up_count, tick, engine.stages)
     return 0
 
 
 @kernel
-def settle(engine: Engine, step: int, stage: int) -> int:
-    """With feed-forward at nodes, repeat the exchange until no θ anywhere changes."""
-    tick, damping, earlier = step * engine.stages + stage, 1.0, math.inf
+def answer_edges(engine: Engine, tile: int, stage: int) -> None:
+    edges, ports = engine.agents.edges, engine.ports
+    first, last = edges.coupling.tile[tile], edges.coupling.tile[tile + 1]
+    if first < last:
+        add_up(ports.incident, edges.start[first], edges.start[last])
+        if ports.waves:
+            solve_edges(engine.agents, ports, first, last)
+    answer(edges, ports, tile, engine.v[stage * engine.slots + FEEDFORWARD])
+
+
+@kernel
+def send_psi(engine: Engine, tick: int) -> int:
+    wires = engine.wires
+    if not (wires.prompt and engine.one_hop):
+        add_up(wires.down, 0, wires.down.rows)
+        if wires.prompt and call(engine.host, PSI, tick, 0):
+            return 1
+    hold_packets(wires, wires.packets.up_count, wires.packets.count, tick, engine.stages)
+    return 0
+
+
+@kernel
+def settle(engine: Engine, tick: int, stage: int) -> int:
+    """With feed-forward at nodes, repeat the exchange until no θ anywhere changes. All agents are in one tile."""
+    damping, earlier = 1.0, math.inf
     for round_ in range(LOOP_ROUNDS):
-        if circulate(engine, step, stage):
+        if send_omega(engine, tick):
+            return 1
+        answer_edges(engine, 0, stage)
+        if send_psi(engine, tick):
             return 1
         engine.change[0] = solve_nodes(engine.agents, engine.ports, damping)
         if engine.shared and call(engine.host, AGREE, tick, 0):
@@ -84,7 +109,26 @@ def settle(engine: Engine, step: int, stage: int) -> int:
         if round_ % 8 == 7:
             damping *= 2.0 if change > 0.9 * earlier and damping < 1e6 and round_ < 200 else 1.0
             earlier = change
-    return call(engine.host, UNSETTLED, tick, 0)
+    report(engine, UNSETTLED, tick, 0)
+    # Every worker sees this at the same tick, so all can stop at once.
+    return 1
+
+
+@kernel
+def open_links(engine: Engine, tick: int, stage: int) -> int:
+    """Deliver what was sent long ago, then send this stage's ω."""
+    wires, packets = engine.wires, engine.wires.packets
+    read_lines(wires, tick)
+    if stage == engine.stages and packets.count:
+        stray = post_packets(packets, tick // engine.stages, engine.step, engine.v, stage * engine.slots)
+        if stray >= 0:
+            report(engine, STRAY, tick, stray)
+    if engine.loop:
+        return settle(engine, tick, stage)
+    if engine.agents.nodes.implicit:
+        hold_packets(wires, packets.up_count, packets.count, tick, engine.stages)
+        solve_nodes(engine.agents, engine.ports, 0.0)
+    return send_omega(engine, tick)
 
 
 @kernel
@@ -95,27 +139,11 @@ def flush(engine: Engine, tick: int) -> int:
 
 
 @kernel
-def listen(engine: Engine, step: int, stage: int, time: float) -> int:
-    agents, wires = engine.agents, engine.wires
-    tick, packets = step * engine.stages + stage, wires.packets
-    engine.time[0] = time
-    evaluate_all(engine.functions_of_time)
-    read_lines(wires, tick)
-    if stage == 0 and packets.count:
-        stray = post_packets(packets, step, engine.step, agents.v)
-        if stray >= 0 and call(engine.host, STRAY, tick, stray):
-            return 1
-
-    begin_nodes(agents.nodes)
-    begin_edges(agents.edges)
-    if agents.nodes.implicit and not engine.loop:
-        if stage == 0:
-            hold_packets(wires, packets.up_count, packets.count, step)
-        solve_nodes(agents, engine.ports, 0.0)
-    if settle(engine, step, stage) if engine.loop else circulate(engine, step, stage):
+def close_links(engine: Engine, tick: int) -> int:
+    """Send this stage's ψ, then put on its way all that will arrive later."""
+    wires = engine.wires
+    if not engine.loop and send_psi(engine, tick):
         return 1
-    listen_nodes(agents.nodes, engine.ports)
-
     if engine.ports.waves:
         hear_waves(wires)
     feed_lines(wires, tick)
@@ -123,17 +151,56 @@ def listen(engine: Engine, step: int, stage: int, time: float) -> int:
 
 
 @kernel
-def move(window: Window, step: int, stage: int) -> int:
-    engine, agents, length = window.engine, window.engine.agents, window.length
-    v, weight, last = agents.v, length * engine.weights[stage], stage == engine.stages - 1
-    drive_nodes(agents.nodes, v[PRIMAL], v[INEQUALITY], weight, length)
-    drive_edges(agents.edges, v[EQUALITY], v[INEQUALITY], v[FEEDFORWARD], weight, length)
-    if engine.ports.waves:
-        drive_filter(engine.wires.node_filter)
-        drive_filter(engine.wires.edge_filter)
-    ahead = 0.0 if last else length * engine.offsets[stage + 1]
-    if advance_states(agents.states, stage == 0, last, weight, ahead, window.limit):
-        return call(engine.host, WILD, step * engine.stages + stage, 0)
+def tell_time(engine: Engine, step: int, length: float) -> None:
+    """Work out the functions of time for every stage of a step, and leave the clock at its end."""
+    slots, stages = engine.slots, engine.stages
+    for stage in range(0 if engine.functions_of_time.runs else stages, stages + 1):
+        ending = (step + 1) * engine.step - (engine.step - length)
+        engine.time[0] = ending if stage == stages else max(step * engine.step + engine.offsets[stage] * length, 0.0)
+        evaluate_all(engine.functions_of_time)
+        copy(engine.v, (stages + 1) * slots, engine.v, stage * slots, slots)
+
+
+@kernel
+def take_step(window: Window, step: int) -> int:
+    engine, program, length = window.engine, window.engine.program, window.length
+    nodes, edges, v = engine.agents.nodes, engine.agents.edges, engine.v
+    tell_time(engine, step, length)
+    for k in range(program.size):
+        task, tile, stage = program.task[k], program.tile[k], program.stage[k]
+        tick, last, row, moves = (
+            step * engine.stages + stage,
+            stage == engine.stages,
+            (stage - 1) * engine.slots,
+            step >= 0,
+        )
+        if not (moves or last):
+            continue
+        ahead = 0.0 if last else length * engine.offsets[stage]
+        leaving = Stage(stage == 1, last, length * engine.weights[stage - 1], ahead, length, window.limit)
+        if task == MOVE_NODES:
+            if moves and move_nodes(nodes, engine.ports, tile, leaving, v[row + PRIMAL], v[row + INEQUALITY]):
+                report(engine, WILD_NODES, tick - 1, tile)
+            begin_nodes(nodes, tile)
+        elif task == MOVE_EDGES:
+            if moves and move_edges(edges, tile, leaving, v[row + EQUALITY], v[row + INEQUALITY], v[row + FEEDFORWARD]):
+                report(engine, WILD_EDGES, tick - 1, tile)
+            begin_edges(edges, tile)
+            if engine.one_hop and engine.wires.prompt:
+                offer_equalities(edges, tile)
+        elif task == SEND_OMEGA:
+            if moves and engine.ports.waves and move_filters(engine.wires, leaving):
+                report(engine, WILD_WAVES, tick - 1, 0)
+            if open_links(engine, tick, stage):
+                return 1
+        elif task == ANSWER:
+            if not engine.loop:
+                answer_edges(engine, tile, stage)
+        elif task == SEND_PSI:
+            if close_links(engine, tick):
+                return 1
+        else:
+            listen(nodes, engine.ports, tile)
     return 0
 
 
@@ -142,21 +209,13 @@ def advance(window: Window, first: int, last: int) -> int:
     engine, agents = window.engine, window.engine.agents
     marked = 0
     for step in range(first, last):
-        for stage in range(engine.stages - 1 if step < 0 else 0, engine.stages):
-            if step >= 0 and move(window, step, stage):
-                return 1
-            if stage + 1 < engine.stages:
-                next_step, next_stage, time = (
-                    step,
-                    stage + 1,
-                    step * engine.step + engine.offsets[stage + 1] * window.length,
-                )
-            else:
-                next_step, next_stage, time = step + 1, 0, (step + 1) * engine.step - (engine.step - window.length)
-            if listen(engine, next_step, next_stage, time):
-                return 1
+        # After a fault a lone worker can stop. Neighbours go on to the end of the window, and need frames until then.
+        if take_step(window, step) or (
+            engine.fault_tick[0] <= step * engine.stages + engine.stages - 1 and not engine.shared
+        ):
+            return 1
         if (step + 1) % RECENTRE_EVERY == 0:
-            recentre_nodes(agents.nodes, engine.time[0])
+            recentre_nodes(agents.nodes, engine.ports, engine.time[0])
             recentre_edges(agents.edges, engine.time[0])
         if marked < window.marks and window.mark[marked] == step + 1:
             evaluate_all(agents.nodes.objectives)

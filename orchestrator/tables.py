@@ -10,8 +10,20 @@ from ..agents.structs import Struct
 from ..agents.tables import Agents, Ports
 from ..transport.tables import Wires
 
-# The loop calls `host(event, tick, detail)`, and stops if the answer is not zero. The first five are exchanges.
-OMEGA, PSI, BOTH, BATCH, AGREE, WILD, UNSETTLED, STRAY = range(8)
+# The tasks of a stage, in their order.
+MOVE_NODES, MOVE_EDGES, SEND_OMEGA, ANSWER, SEND_PSI, LISTEN = range(6)
+# The loop calls `host(event, tick, detail)`, and stops if the answer is not zero. Exchanges come first, then faults.
+OMEGA, PSI, BOTH, BATCH, AGREE, WILD_NODES, WILD_EDGES, WILD_WAVES, UNSETTLED, STRAY = range(10)
+
+
+@dataclass
+class Program(Struct):
+    """One step's tasks. Each works toward a `stage` from 1 up; the last is the first stage of the next step."""
+
+    size: int
+    task: Ints
+    tile: Ints
+    stage: Ints
 
 
 @dataclass
@@ -19,6 +31,7 @@ class Engine(Struct):
     agents: Agents
     ports: Ports
     wires: Wires
+    program: Program
     stages: int
     weights: Floats
     offsets: Floats
@@ -29,6 +42,9 @@ class Engine(Struct):
     change: Floats
     time: Floats
     functions_of_time: Calls
+    slots: int  # how many of them there are
+    v: Floats  # their values: a row for each stage and the end of the step, and one to work in
+    fault_tick: Ints  # the earliest so far
     record_size: int
     host: int
 

@@ -11,7 +11,7 @@ from ..agents.arrays import Floats, Ints, Mask
 from ..scenario.errors import ScenarioError
 from ..transport.wire import Message
 from .crew import Crew
-from .engine import Fault
+from .faults import Fault
 from .plan import Plan
 
 
@@ -57,7 +57,7 @@ class Team:
         """Whole records from each worker's own."""
         if self.owner is None:
             return parts[0]
-        whole = np.empty((*parts[0].shape[:-1], self.plan.layout.size))
+        whole = np.zeros((*parts[0].shape[:-1], self.plan.layout.size))
         for pieces, part in zip(self._pieces, parts, strict=True) if whole.size else ():
             for section, elements, place in pieces:
                 whole[..., section][..., elements] = part[..., place]
@@ -98,12 +98,16 @@ class Team:
 
     def restore(self, step: int, record: Floats, links: Floats) -> None:
         def request(worker: int) -> Message:
-            own = [record[section][elements] for section, elements, _ in self._pieces[worker]]
-            values = {
-                "record": np.concatenate(own) if own else record,
+            pieces = self._pieces[worker]
+            own = np.zeros(pieces[-1][2].stop) if pieces else record
+            for section, elements, place in pieces:
+                own[place] = record[section][elements]
+            return {
+                "kind": "restore",
+                "step": step,
+                "record": own,
                 "links": links[self._link_cells(self._hosted[worker])],
             }
-            return {"kind": "restore", "step": step} | values
 
         for worker, reply in enumerate(self.crew.ask(map(request, range(len(self._hosted))))):
             self.traffic[worker, :2] = reply["packets"]

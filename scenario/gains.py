@@ -72,7 +72,7 @@ def bank_gains(
     groups.append((np.flatnonzero(plain), shared))
 
     b, d = np.zeros((2, size))
-    levels: list[tuple[int, Ints, Floats, Floats]] = []
+    levels: list[tuple[Ints, Floats, Floats]] = []
     for members, layers in groups:
         gains, given = merged(preset, role, layers)
         unit = np.ones(len(members)) if scale is None else scale[members]
@@ -83,11 +83,8 @@ def bank_gains(
             else tempo * (np.ones(len(members)) if pace is None else pace[members])
         )
         b[members], d[members] = gains["b"][0] * b_unit, gains["d"] * (1.0 if "d" in given else unit)
-        for level, (gain, pole) in enumerate(zip(gains["b"][1:], gains["a"], strict=True)):
-            levels.append((level, members, gain * b_unit, pole * a_unit))
-    levels.sort(key=lambda each: each[0])
-    owner, aux_b, aux_a = (
-        np.concatenate([empty, *(level[place] for level in levels)])
-        for place, empty in ((1, NO_INTS), (2, NO_FLOATS), (3, NO_FLOATS))
-    )
-    return Gains(b, d, start, owner, aux_b, aux_a)
+        for gain, pole in zip(gains["b"][1:], gains["a"], strict=True):
+            levels.append((members, gain * b_unit, pole * a_unit))
+    owner, aux_b, aux_a = (np.concatenate(each) for each in zip((NO_INTS, NO_FLOATS, NO_FLOATS), *levels, strict=True))
+    order = owner.argsort(kind="stable")
+    return Gains(b, d, start, owner[order], aux_b[order], aux_a[order])

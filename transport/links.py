@@ -68,12 +68,13 @@ class Links:
         return replace(self, delay=nothing, packets=nothing - 1, impedance=0 * self.impedance, waves=False)
 
     def heard(self, model: Model) -> Ints:
-        """The entries of M on these lanes."""
+        """The entries of M on these lanes, by column."""
         if not len(self.lanes):
             return NO_INTS
         listed = np.zeros(len(model.lane_row), bool)
         listed[self.lanes] = True
-        return np.flatnonzero(listed[model.entry_lane])
+        entries = np.flatnonzero(listed[model.entry_lane])
+        return entries[model.entry_column[entries].argsort(kind="stable")]
 
     @property
     def wave_lanes(self) -> Ints:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..agents.arrays import Floats, Ints
 from ..agents.structs import Struct
-from ..agents.tables import Sums
+from ..agents.tables import States, Sums
 
 
 @dataclass
@@ -70,8 +70,7 @@ class Filter(Struct):
 
     arrived: Sums
     bandwidth: Floats
-    state: Floats
-    rate: Floats
+    states: States
 
 
 @dataclass

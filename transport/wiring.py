@@ -11,17 +11,19 @@ from __future__ import annotations
 import numpy as np
 
 from ..agents.arrays import NO_FLOATS, NO_INTS, Floats, Ints, add_by, starts
-from ..agents.assembly import sums
+from ..agents.assembly import Assembly, sums
 from ..agents.model import Model
 from ..agents.record import Record
-from ..agents.tables import Ports, Sums
+from ..agents.tables import Heard, Ports, Sums
 from .channels import Channels
 from .links import DOWN, UP, Links
 from .tables import Filter, Wires
 
 
 class Wiring:
-    def __init__(self, model: Model, links: Links, channels: Channels, record: Record, rates: Record, kappa: Floats):
+    def __init__(
+        self, model: Model, links: Links, channels: Channels, record: Record, assembly: Assembly, kappa: Floats
+    ):
         self._model, self._channels, self._record = model, channels, record
         self._memory, self._at = channels.memory, {name: place.start for name, place in record.layout.sections.items()}
         carried = len(channels.lanes)
@@ -39,7 +41,7 @@ class Wiring:
         self._entry_carried = place[model.entry_lane]
         rows, equalities = np.arange(len(model.row_edge)), len(model.target)
         self._price_slot = np.where(rows < equalities, self._at["mu"] + rows, self._at["price"] + rows - equalities)
-        self._links, self._kappa, self._rates = links, kappa, rates
+        self._links, self._kappa, self._assembly = links, kappa, assembly
 
     def _sums(self, terms: list[tuple[Ints, Ints, Floats]], result: Floats) -> Sums:
         row, index, weight = (np.concatenate(column) for column in zip(*terms, strict=True))
@@ -61,7 +63,7 @@ class Wiring:
         lanes = self._waves[direction]
         term = (np.arange(len(lanes)), self._channels.arrival[direction, lanes], np.ones(len(lanes)))
         arrived = self._sums([term], self._record[f"{name}_arrived"][: len(lanes)])
-        return Filter(arrived, self._bandwidth[lanes], self._record[name], self._rates[name])
+        return Filter(arrived, self._bandwidth[lanes], self._assembly.states(name))
 
     def wires(self) -> Wires:
         channels, z = self._channels, self._z
@@ -121,7 +123,15 @@ class Wiring:
             error=error,
             incident=incident_sums,
             psi=sums(model.entry_column, price, model.entry_value, self._memory, record["psi"]),
-            heard=sums(np.arange(len(heard)), price[heard], np.ones(len(heard)), self._memory, record["heard"]),
+            heard=Heard(
+                len(heard),
+                self._assembly.tile("heard"),
+                model.entry_column[heard].astype(np.uint32),
+                price[heard].astype(np.uint32),
+                self._memory,
+                record["heard.first"],
+                record["heard.cross"],
+            ),
             waves=waves,
             wave_price=wave_price,
             wave_start=starts(np.bincount(node, minlength=model.nodes)) if waves else NO_INTS,

@@ -8,18 +8,19 @@ what would just empty the state within the step, so the ledger integrates the mo
 
 from __future__ import annotations
 
-from ..tables import Bank
+from ..tables import Bank, States
 from .jit import kernel
 from .moments import book_pair, recentre
+from .runge_kutta import Stage, advance
 
 
 @kernel
-def add_states(bank: Bank) -> None:
+def add_states(bank: Bank, tile: int) -> None:
     if bank.adds:
-        for k in range(bank.size):
-            bank.summed[k] = bank.state[k]
-        for k in range(bank.aux_size):
-            bank.summed[bank.owner[k]] += bank.aux[k]
+        for k in range(bank.tile[tile], bank.tile[tile + 1]):
+            bank.summed[k] = bank.lead.now[k]
+        for k in range(bank.aux_tile[tile], bank.aux_tile[tile + 1]):
+            bank.summed[bank.owner[k]] += bank.aux.now[k]
 
 
 @kernel
@@ -29,42 +30,66 @@ def at_least(value: float, floor: float) -> float:
 
 
 @kernel
-def project_output(bank: Bank, first: int, last: int) -> None:
-    for k in range(first, last):
+def project_output(bank: Bank, low: int, high: int) -> None:
+    for k in range(low, high):
         bank.output[k] = bank.summed[k] + bank.d[k] * at_least(bank.input[k], 0.0)
 
 
 @kernel
-def drive_auxiliary(bank: Bank, v: float, weight: float, length: float) -> None:
-    for k in range(bank.aux_size):
-        state, e = bank.aux[k], bank.input[bank.owner[k]]
-        u = v - bank.aux_a[k] * state
-        rate = bank.aux_b[k] * e + u
-        bank.aux_rate[k] = at_least(rate, -bank.aux_base[k] / length) if bank.projected else rate
-        bank.state_cost[k] += weight * state * state
-        bank.effort[k] += weight * u * u
-        bank.perturbation[k] += weight * v * v
-        bank.aux_input[k] += weight * state * e
+def limit_rates(states: States, low: int, high: int, length: float) -> None:
+    for k in range(low, high):
+        states.rate[k] = at_least(states.rate[k], -states.base[k] / length)
 
 
 @kernel
-def drive(bank: Bank, v: float, weight: float, length: float) -> None:
-    """Set the rates from the input, and book this stage's share of the running cost. `length` is the step."""
-    if bank.projected:
-        for k in range(bank.size):
-            bank.rate[k] = at_least(bank.b[k] * bank.input[k], -bank.base[k] / length)
-        book_pair(bank.rate_moments, bank.state_moments, weight)
-    else:
-        for k in range(bank.size):
-            bank.rate[k] = bank.b[k] * bank.input[k]
-    if bank.aux_size:
-        drive_auxiliary(bank, v, weight, length)
+def advance_projected(states: States, low: int, high: int, stage: Stage) -> int:
+    wild = advance(states, low, high, stage)
+    # The limited rates keep these at or above zero, up to rounding.
+    for k in range(low, high):
+        states.now[k], states.base[k] = at_least(states.now[k], 0.0), at_least(states.base[k], 0.0)
+    return wild
+
+
+@kernel
+def move_auxiliary(bank: Bank, low: int, high: int, stage: Stage, v: float) -> int:
+    aux, weight = bank.aux, stage.weight
+    for k in range(low, high):
+        aux.rate[k] = bank.input[bank.owner[k]]
+    for k in range(low, high):
+        state, e = aux.now[k], aux.rate[k]
+        u = v - bank.aux_a[k] * state
+        aux.rate[k] = bank.aux_b[k] * e + u
+        bank.state_cost[k] += weight * state * state
+        bank.effort[k] += weight * u * u
+        bank.aux_input[k] += weight * state * e
+    if v != 0.0:
+        for k in range(low, high):
+            bank.perturbation[k] += weight * v * v
+    if not bank.projected:
+        return advance(aux, low, high, stage)
+    limit_rates(aux, low, high, stage.length)
+    return advance_projected(aux, low, high, stage)
+
+
+@kernel
+def move(bank: Bank, tile: int, stage: Stage, v: float) -> int:
+    """Book this stage's share of the running cost, and advance. Gives the number of states that have gone wild."""
+    low, high, wild = bank.tile[tile], bank.tile[tile + 1], 0
+    if bank.aux_tile[tile] < bank.aux_tile[tile + 1]:
+        wild = move_auxiliary(bank, bank.aux_tile[tile], bank.aux_tile[tile + 1], stage, v)
+    for k in range(low, high):
+        bank.lead.rate[k] = bank.b[k] * bank.input[k]
+    if not bank.projected:
+        return wild + advance(bank.lead, low, high, stage)
+    limit_rates(bank.lead, low, high, stage.length)
+    book_pair(bank.rate_moments, bank.state_moments, low, high, stage.weight)
+    return wild + advance_projected(bank.lead, low, high, stage)
 
 
 @kernel
 def recentre_projected(bank: Bank, elapsed: float) -> None:
     # A rate is zero at the optimum, so that is where its centre stays.
-    for k in range(bank.size):
-        bank.rate[k] = 0.0
+    for k in range(bank.rate_moments.size):
+        bank.lead.rate[k] = 0.0
     recentre(bank.rate_moments, bank.state_moments, elapsed)
     recentre(bank.state_moments, bank.state_moments, elapsed)

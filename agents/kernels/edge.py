@@ -6,42 +6,24 @@ Behind wave links it hears Σ w/z instead, and ω solves ω + p(ω) Σ 1/z = Σ 
 from __future__ import annotations
 
 from ..tables import Edges, Ports
-from .compensator import add_states, drive, project_output, recentre_projected
+from .compensator import add_states, move, project_output, recentre_projected
 from .jit import kernel
 from .moments import book_pair, recentre
-from .signals import add_up, evaluate_all, evaluate_one
+from .runge_kutta import Stage
+from .signals import add_up, evaluate_one, evaluate_tile
 
 
 @kernel
-def begin_edges(edges: Edges) -> None:
-    add_states(edges.equality)
-    add_states(edges.coupling)
+def begin_edges(edges: Edges, tile: int) -> None:
+    add_states(edges.equality, tile)
+    add_states(edges.coupling, tile)
 
 
 @kernel
-def offer_equalities(edges: Edges) -> None:
+def offer_equalities(edges: Edges, tile: int) -> None:
     """With no feed-forward μ is known before ω is."""
-    for row in range(edges.equality.size):
+    for row in range(edges.equality.tile[tile], edges.equality.tile[tile + 1]):
         edges.mu.value[row] = edges.equality.summed[row]
-
-
-@kernel
-def answer_equalities(edges: Edges, ports: Ports, v: float) -> None:
-    bank, error, mu = edges.equality, edges.error.value, edges.mu.value
-    add_up(ports.error)
-    if edges.has_target:
-        for row in range(bank.size):
-            error[row] -= edges.target[row]
-    if ports.waves or edges.perturbed:
-        for row in range(bank.size):
-            held = bank.summed[row] - v if bank.d[row] > 0.0 else bank.summed[row]
-            if ports.waves:
-                admittance = ports.equality_admittance[row]
-                error[row] = (error[row] - admittance * held) / (1.0 + admittance * bank.d[row])
-            mu[row] = held + bank.d[row] * error[row]
-    else:
-        for row in range(bank.size):
-            mu[row] = bank.summed[row] + bank.d[row] * error[row]
 
 
 @kernel
@@ -53,9 +35,27 @@ def form_prices(edges: Edges, first: int, last: int) -> None:
 
 
 @kernel
-def answer_inequalities(edges: Edges) -> None:
-    evaluate_all(edges.constraints)
-    form_prices(edges, 0, edges.coupling.size)
+def answer(edges: Edges, ports: Ports, tile: int, v: float) -> None:
+    """The inequalities have their ω by now. `v` perturbs the equalities' feed-forward."""
+    evaluate_tile(edges.constraints, tile)
+    form_prices(edges, edges.coupling.tile[tile], edges.coupling.tile[tile + 1])
+
+    bank, error, mu = edges.equality, edges.error.value, edges.mu.value
+    low, high = bank.tile[tile], bank.tile[tile + 1]
+    add_up(ports.error, low, high)
+    if edges.has_target:
+        for row in range(low, high):
+            error[row] -= edges.target[row]
+    if ports.waves or edges.perturbed:
+        for row in range(low, high):
+            held = bank.summed[row] - v if bank.d[row] > 0.0 else bank.summed[row]
+            if ports.waves:
+                admittance = ports.equality_admittance[row]
+                error[row] = (error[row] - admittance * held) / (1.0 + admittance * bank.d[row])
+            mu[row] = held + bank.d[row] * error[row]
+    else:
+        for row in range(low, high):
+            mu[row] = bank.summed[row] + bank.d[row] * error[row]
 
 
 @kernel
@@ -69,17 +69,20 @@ def edge_equation(edges: Edges, ports: Ports, edge: int) -> None:
 
 
 @kernel
-def drive_edges(edges: Edges, v_equality: float, v_inequality: float, v: float, weight: float, length: float) -> None:
-    """Set the rates, and book d|ω - r|², (ω - r)·(μ - μ*) and (ω - ω*)·(p - p*)."""
-    drive(edges.equality, v_equality, weight, length)
-    book_pair(edges.mu, edges.error, weight)
+def move_edges(edges: Edges, tile: int, stage: Stage, v_equality: float, v_inequality: float, v: float) -> int:
+    """Book d|ω - r|², (ω - r)·(μ - μ*) and (ω - ω*)·(p - p*), and advance."""
+    low, high = edges.equality.tile[tile], edges.equality.tile[tile + 1]
+    book_pair(edges.mu, edges.error, low, high, stage.weight)
     if edges.perturbed:
-        for row in range(edges.equality.size):
-            edges.cross[row] += weight * edges.error.value[row] * v
-            edges.perturbation[row] += weight * v * v
-    if edges.coupling.size:
-        drive(edges.coupling, v_inequality, weight, length)
-        book_pair(edges.price, edges.omega, weight)
+        for row in range(low, high):
+            edges.cross[row] += stage.weight * edges.error.value[row] * v
+            edges.perturbation[row] += stage.weight * v * v
+    wild = move(edges.equality, tile, stage, v_equality)
+    first, last = edges.coupling.tile[tile], edges.coupling.tile[tile + 1]
+    if first < last:
+        book_pair(edges.price, edges.omega, edges.start[first], edges.start[last], stage.weight)
+        wild += move(edges.coupling, tile, stage, v_inequality)
+    return wild
 
 
 @kernel

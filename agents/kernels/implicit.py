@@ -92,10 +92,10 @@ def solve(agents: Agents, ports: Ports, at_node: bool, agent: int, damping: floa
 
 @kernel
 def solve_nodes(agents: Agents, ports: Ports, damping: float) -> float:
-    """Bring every θ up to date with the prices at hand, and give the largest relative change."""
+    """Bring every θ up to date with the prices at hand, and give the largest relative change. There is one tile."""
     nodes = agents.nodes
     theta, change = nodes.theta.value, 0.0
-    for node in range(nodes.count):
+    for node in range(nodes.tile[1]):
         first, last = nodes.start[node], nodes.start[node + 1]
         explicit = nodes.primal.d[first] == 0.0
         for column in range(first, last):
@@ -111,9 +111,9 @@ def solve_nodes(agents: Agents, ports: Ports, damping: float) -> float:
 
 
 @kernel
-def solve_edges(agents: Agents, ports: Ports) -> None:
+def solve_edges(agents: Agents, ports: Ports, first: int, last: int) -> None:
     edges = agents.edges
-    for edge in range(edges.coupling.size):
+    for edge in range(first, last):
         admittance = 0.0
         for row in range(edges.start[edge], edges.start[edge + 1]):
             admittance += ports.coupling_admittance[row]

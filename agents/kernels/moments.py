@@ -6,23 +6,22 @@ states' own Runge-Kutta weights. `ledger.py` moves them to the optimum afterward
 
 from __future__ import annotations
 
-from ..arrays import Indices
-from ..tables import Moments
+from ..tables import Heard, Moments
 from .jit import kernel
 
 
 @kernel
-def book(signal: Moments, lead: Moments, weight: float) -> None:
-    for k in range(signal.size):
+def book(signal: Moments, lead: Moments, low: int, high: int, weight: float) -> None:
+    for k in range(low, high):
         term = weight * (signal.value[k] - signal.centre[k])
         signal.first[k] += term
         signal.cross[k] += term * (lead.value[k] - lead.centre[k])
 
 
 @kernel
-def book_pair(signal: Moments, lead: Moments, weight: float) -> None:
+def book_pair(signal: Moments, lead: Moments, low: int, high: int, weight: float) -> None:
     """Book a lead against itself and a signal against it, in one pass."""
-    for k in range(signal.size):
+    for k in range(low, high):
         away = lead.value[k] - lead.centre[k]
         own, term = weight * away, weight * (signal.value[k] - signal.centre[k])
         lead.first[k] += own
@@ -32,23 +31,24 @@ def book_pair(signal: Moments, lead: Moments, weight: float) -> None:
 
 
 @kernel
-def book_indexed(signal: Moments, lead: Moments, index: Indices, weight: float) -> None:
-    for k in range(signal.size):
-        term = weight * (signal.value[k] - signal.centre[k])
-        signal.first[k] += term
-        signal.cross[k] += term * (lead.value[index[k]] - lead.centre[index[k]])
+def book_heard(heard: Heard, theta: Moments, tile: int, weight: float) -> None:
+    for k in range(heard.tile[tile], heard.tile[tile + 1]):
+        column, term = heard.column[k], weight * heard.source[heard.index[k]]
+        heard.first[k] += term
+        heard.cross[k] += term * (theta.value[column] - theta.centre[column])
 
 
 @kernel
-def recentre_one(signal: Moments, k: int, lead: Moments, j: int, elapsed: float) -> None:
-    shift, lead_shift = signal.value[k] - signal.centre[k], lead.value[j] - lead.centre[j]
-    signal.cross[k] += shift * (lead_shift * elapsed - lead.first[j]) - lead_shift * signal.first[k]
-    signal.first[k] -= shift * elapsed
-    signal.centre[k] = signal.value[k]
+def recentre_heard(heard: Heard, theta: Moments) -> None:
+    for k in range(heard.size):
+        heard.cross[k] -= (theta.value[heard.column[k]] - theta.centre[heard.column[k]]) * heard.first[k]
 
 
 @kernel
 def recentre(signal: Moments, lead: Moments, elapsed: float) -> None:
     """Move the centre to the present value. A lead goes after the signals that it leads."""
     for k in range(signal.size):
-        recentre_one(signal, k, lead, k, elapsed)
+        shift, lead_shift = signal.value[k] - signal.centre[k], lead.value[k] - lead.centre[k]
+        signal.cross[k] += shift * (lead_shift * elapsed - lead.first[k]) - lead_shift * signal.first[k]
+        signal.first[k] -= shift * elapsed
+        signal.centre[k] = signal.value[k]

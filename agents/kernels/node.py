@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from ..tables import Nodes, Ports
-from .compensator import add_states, drive, project_output, recentre_projected
+from .compensator import add_states, move, project_output, recentre_projected
 from .jit import kernel
-from .moments import book, book_indexed, book_pair, recentre, recentre_one
-from .signals import add_rows, add_up, evaluate_all, evaluate_one
+from .moments import book, book_heard, book_pair, recentre, recentre_heard
+from .runge_kutta import Stage
+from .signals import add_up, evaluate_one, evaluate_tile
 
 
 @kernel
-def begin_nodes(nodes: Nodes) -> None:
+def begin_nodes(nodes: Nodes, tile: int) -> None:
     """Add up the states. Without feed-forward, that is θ."""
-    add_states(nodes.primal)
-    add_states(nodes.local)
+    add_states(nodes.primal, tile)
+    add_states(nodes.local, tile)
+
+
+@kernel
+def form_psi(nodes: Nodes, ports: Ports, first: int, last: int) -> None:
+    if ports.waves:
+        add_up(ports.wave_price, ports.wave_start[first], ports.wave_start[last])
+    add_up(ports.psi, nodes.start[first], nodes.start[last])
 
 
 @kernel
@@ -28,17 +36,13 @@ def form_eta(nodes: Nodes, first: int, last: int) -> None:
 
 
 @kernel
-def listen_nodes(nodes: Nodes, ports: Ports) -> None:
+def listen(nodes: Nodes, ports: Ports, tile: int) -> None:
     """ψ, ∇F and η at the present θ."""
-    if ports.waves:
-        add_up(ports.wave_price)
-    add_up(ports.psi)
-    evaluate_all(nodes.gradients)
+    form_psi(nodes, ports, nodes.tile[tile], nodes.tile[tile + 1])
+    evaluate_tile(nodes.gradients, tile)
     if nodes.constrained:
-        evaluate_all(nodes.constraints)
-        form_eta(nodes, 0, nodes.count)
-    if nodes.heard.size:
-        add_up(ports.heard)
+        evaluate_tile(nodes.constraints, tile)
+        form_eta(nodes, nodes.tile[tile], nodes.tile[tile + 1])
 
 
 @kernel
@@ -50,45 +54,40 @@ def phi(nodes: Nodes, column: int) -> float:
 @kernel
 def node_equation(nodes: Nodes, ports: Ports, node: int, damping: float) -> None:
     """With feed-forward, θ solves θ - Σ ξ - d φ(θ) = 0. This leaves the left side in the primal input."""
-    first, last = nodes.start[node], nodes.start[node + 1]
-    if ports.waves:
-        add_rows(ports.wave_price, ports.wave_start[node], ports.wave_start[node + 1])
-    add_rows(ports.psi, first, last)
+    form_psi(nodes, ports, node, node + 1)
     evaluate_one(nodes.gradients, node)
     if nodes.constrained:
         for constraint in range(nodes.constraint_start[node], nodes.constraint_start[node + 1]):
             evaluate_one(nodes.constraints, constraint)
         form_eta(nodes, node, node + 1)
     primal, theta = nodes.primal, nodes.theta.value
-    for column in range(first, last):
-        held_back = damping * ports.kappa[column] * (theta[column] - nodes.previous[column])
-        primal.input[column] = (
-            theta[column] - primal.summed[column] - primal.d[column] * (phi(nodes, column) - held_back)
-        )
+    for column in range(nodes.start[node], nodes.start[node + 1]):
+        force = phi(nodes, column) - damping * ports.kappa[column] * (theta[column] - nodes.previous[column])
+        primal.input[column] = theta[column] - primal.summed[column] - primal.d[column] * force
 
 
 @kernel
-def drive_nodes(nodes: Nodes, v_primal: float, v_inequality: float, weight: float, length: float) -> None:
-    """Set the rates, and book (θ - θ*)·(∇F - ∇F* + η - η*) + d|φ|² and the supply -(θ - θ*)·(ψ - ψ*)."""
-    primal = nodes.primal
-    for column in range(primal.size):
+def move_nodes(nodes: Nodes, ports: Ports, tile: int, stage: Stage, v_primal: float, v_inequality: float) -> int:
+    """Book the cost (θ - θ*)·(∇F - ∇F* + η - η*) + d|φ|² and the supply -(θ - θ*)·(ψ - ψ*), and advance."""
+    primal, weight, wild = nodes.primal, stage.weight, 0
+    low, high = primal.tile[tile], primal.tile[tile + 1]
+    for column in range(low, high):
         primal.input[column] = phi(nodes, column)
     if nodes.implicit:
-        for column in range(primal.size):
+        for column in range(low, high):
             nodes.feedforward[column] += weight * primal.input[column] * primal.input[column]
-    drive(primal, v_primal, weight, length)
-    book_pair(nodes.gradient, nodes.theta, weight)
-    book(nodes.psi, nodes.theta, weight)
+    book_pair(nodes.gradient, nodes.theta, low, high, weight)
+    book(nodes.psi, nodes.theta, low, high, weight)
+    book_heard(ports.heard, nodes.theta, tile, weight)
     if nodes.constrained:
-        book(nodes.eta, nodes.theta, weight)
-        drive(nodes.local, v_inequality, weight, length)
-    book_indexed(nodes.heard, nodes.theta, nodes.heard_column, weight)
+        book(nodes.eta, nodes.theta, low, high, weight)
+        wild = move(nodes.local, tile, stage, v_inequality)
+    return wild + move(primal, tile, stage, v_primal)
 
 
 @kernel
-def recentre_nodes(nodes: Nodes, elapsed: float) -> None:
-    for k in range(nodes.heard.size):
-        recentre_one(nodes.heard, k, nodes.theta, int(nodes.heard_column[k]), elapsed)
+def recentre_nodes(nodes: Nodes, ports: Ports, elapsed: float) -> None:
+    recentre_heard(ports.heard, nodes.theta)
     recentre(nodes.gradient, nodes.theta, elapsed)
     recentre(nodes.eta, nodes.theta, elapsed)
     recentre(nodes.psi, nodes.theta, elapsed)

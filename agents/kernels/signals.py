@@ -8,37 +8,41 @@ from .jit import call, kernel
 
 
 @kernel
-def add_rows(sums: Sums, first: int, last: int) -> None:
-    source, index, weight = sums.source, sums.index, sums.weight
-    for row in range(first, last):
-        total = 0.0
-        for k in range(sums.start[row], sums.start[row + 1]):
-            total += weight[k] * source[index[k]]
-        sums.result[row] = total
-
-
-@kernel
-def add_up(sums: Sums) -> None:
+def add_up(sums: Sums, first: int, last: int) -> None:
     source, index, weight = sums.source, sums.index, sums.weight
     # A message has one term and a consensus edge two, on any graph: those need no inner loop.
     if sums.width == 1:
-        for k in range(sums.rows):
+        for k in range(first, last):
             sums.result[k] = weight[k] * source[index[k]]
     elif sums.width == 2:
-        for row in range(sums.rows):
+        for row in range(first, last):
             k = 2 * row
             sums.result[row] = weight[k] * source[index[k]] + weight[k + 1] * source[index[k + 1]]
     else:
-        add_rows(sums, 0, sums.rows)
+        for row in range(first, last):
+            total = 0.0
+            for k in range(sums.start[row], sums.start[row + 1]):
+                total += weight[k] * source[index[k]]
+            sums.result[row] = total
+
+
+@kernel
+def evaluate(calls: Calls, first_run: int, last_run: int) -> None:
+    for run in range(first_run, last_run):
+        call(calls.code[run], calls.arguments[run], calls.first[run], calls.last[run])
 
 
 @kernel
 def evaluate_all(calls: Calls) -> None:
-    for batch in range(calls.batches):
-        call(calls.code[batch], calls.arguments[batch], 0, calls.size[batch])
+    evaluate(calls, 0, calls.runs)
+
+
+@kernel
+def evaluate_tile(calls: Calls, tile: int) -> None:
+    evaluate(calls, calls.tile[tile], calls.tile[tile + 1])
 
 
 @kernel
 def evaluate_one(calls: Calls, function: int) -> None:
-    batch, member = calls.batch_of[function], calls.member_of[function]
-    call(calls.code[batch], calls.arguments[batch], member, member + 1)
+    run, member = calls.run_of[function], calls.member_of[function]
+    call(calls.code[run], calls.arguments[run], member, member + 1)

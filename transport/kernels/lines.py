@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from ...agents.arrays import Floats
 from ...agents.kernels.jit import kernel
+from ...agents.kernels.runge_kutta import Stage, advance
 from ...agents.kernels.signals import add_up
 from ..tables import Filter, Lines, Wires
 
@@ -57,11 +58,18 @@ def empty_inbox(wires: Wires, last_tick: int) -> None:
 
 @kernel
 def hear_waves(wires: Wires) -> None:
-    add_up(wires.node_filter.arrived)
-    add_up(wires.edge_filter.arrived)
+    add_up(wires.node_filter.arrived, 0, wires.node_filter.arrived.rows)
+    add_up(wires.edge_filter.arrived, 0, wires.edge_filter.arrived.rows)
 
 
 @kernel
-def drive_filter(filter_: Filter) -> None:
+def move_filter(filter_: Filter, stage: Stage) -> int:
+    states = filter_.states
     for k in range(filter_.arrived.rows):
-        filter_.rate[k] = filter_.bandwidth[k] * (filter_.arrived.result[k] - filter_.state[k])
+        states.rate[k] = filter_.bandwidth[k] * (filter_.arrived.result[k] - states.now[k])
+    return advance(states, 0, filter_.arrived.rows, stage)
+
+
+@kernel
+def move_filters(wires: Wires, stage: Stage) -> int:
+    return move_filter(wires.node_filter, stage) + move_filter(wires.edge_filter, stage)

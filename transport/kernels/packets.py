@@ -48,7 +48,7 @@ def is_lost(packets: Packets, channel: int, number: int, time: float) -> bool:
 
 
 @kernel
-def post_packets(packets: Packets, step: int, length: float, functions_of_time: Floats) -> int:
+def post_packets(packets: Packets, step: int, length: float, functions_of_time: Floats, row: int) -> int:
     """Decide the fate of this step's packets and note arrivals. Gives a channel whose delay is out of range, or -1."""
     stray = -1
     for channel in range(packets.count):
@@ -66,7 +66,7 @@ def post_packets(packets: Packets, step: int, length: float, functions_of_time: 
             if packets.jitter[model] > 0.0:
                 extra += packets.jitter[model] * draw(packets, channel, 2 * number + 1)
             if packets.varying[model] >= 0:
-                extra += functions_of_time[packets.varying[model]] / length
+                extra += functions_of_time[row + packets.varying[model]] / length
             if not -1.0 < extra <= depth - 1 - packets.delay[channel]:
                 stray = channel if stray < 0 else stray
             elif not lost:
@@ -79,9 +79,11 @@ def post_packets(packets: Packets, step: int, length: float, functions_of_time: 
 
 
 @kernel
-def hold_packets(wires: Wires, first: int, last: int, step: int) -> None:
+def hold_packets(wires: Wires, first: int, last: int, tick: int, stages: int) -> None:
     """Take what the line delivers, and hold the newest arrival. Doing it again within a stage does no harm."""
-    packets = wires.packets
+    if first == last or tick % stages:
+        return
+    packets, step = wires.packets, tick // stages
     for channel in range(first, last):
         queue, depth, state = packets.queue_at[channel], packets.depth[channel], channel * PACKET_FIELDS
         packets.values[queue + (step + depth - packets.delay[channel]) % depth] = wires.memory[packets.source[channel]]
