@@ -24,7 +24,7 @@ lint: $(VENV)/.test
 	status=$$?; rm -r "$$folder"; exit $$status
 
 bench: $(VENV)/.bench
-	$(BIN)/python -P -m benchmarks.main $(ONLY)
+	$(BIN)/python -P -m saddlenet.benchmarks.main $(ONLY)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,9 @@ def aligned(size: int) -> Floats:
 
 
 def address_of(array: NDArray[Any]) -> int:
-    if not array.flags.c_contiguous:
-        raise ValueError("compiled code takes contiguous arrays only")
-    return int(array.__array_interface__["data"][0])
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # The quickest way by far.
+    except TypeError:
+        if not array.flags.c_contiguous:
+            raise ValueError("compiled code takes contiguous arrays only") from None
+        return array.ctypes.data

@@ -16,7 +16,11 @@ from .tiles import Tiles
 _UNBOOKED = Moments(0, NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 _NO_STATES = States(NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 _NO_INDICES = np.zeros(0, np.uint32)
-_NO_SUMS = Sums(0, 1, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
+_NO_SUMS = Sums(0, 0, False, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
+
+
+def _alike(values: Floats) -> bool:
+    return bool((values == values[:1]).all())
 
 
 def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats) -> Sums:
@@ -31,7 +35,16 @@ def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats)
     lengths = np.bincount(row, minlength=len(result))
     width = int(lengths[0]) if (lengths == lengths[0]).all() else 0
     start = starts(lengths).astype(np.uint32)
-    return Sums(len(result), width, start, index.astype(np.uint32), np.ascontiguousarray(weight), source, result)
+    return Sums(
+        len(result),
+        width,
+        width > 0 and _alike(weight.reshape(-1, width)),
+        start,
+        index.astype(np.uint32),
+        np.ascontiguousarray(weight),
+        source,
+        result,
+    )
 
 
 class Assembly:
@@ -55,7 +68,8 @@ class Assembly:
         self._scratch.values[0, :states] = self._record.values[:states]
 
     def states(self, name: str) -> States:
-        return States(self._record[name], *self._scratch[name]) if len(self._holders[name]) else _NO_STATES
+        base, increment, rate = self._scratch[name]
+        return States(self._record[name], base, increment, rate) if len(base) else _NO_STATES
 
     def tile(self, space: str) -> Ints:
         """Where each tile begins in a space."""
@@ -72,6 +86,8 @@ class Assembly:
     def _bank(self, name: str, input_: Floats, output: Floats, summed: Floats | None = None) -> Bank:
         record, gains, aux = self._record, self._model.gains(name), f"{name}_aux"
         projected, lead = name in ("local", "coupling"), self.states(name)
+        if not projected:
+            lead = States(lead.now, lead.base, lead.increment, input_, True, gains.b, _alike(gains.b))
         adds = len(gains.owner) > 0 or summed is not None
         if summed is None:
             summed = aligned(len(lead.now)) if adds else lead.now
@@ -82,6 +98,7 @@ class Assembly:
             projected=projected,
             b=gains.b,
             d=gains.d,
+            d_alike=_alike(gains.d),
             input=input_,
             summed=summed,
             adds=adds,

@@ -44,7 +44,7 @@ def assemble(text: str, entry: str) -> bytes:
             elif not symbol.is_declaration:
                 symbol.linkage = "internal"
         options = llvm.create_pipeline_tuning_options(speed_level=3)
-        options.loop_vectorization = True
+        options.loop_vectorization = options.slp_vectorization = True
         passes = llvm.create_pass_builder(machine, options)
         passes.getModulePassManager().run(module, passes)
         return bytes(machine.emit_object(module))

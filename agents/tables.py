@@ -1,10 +1,13 @@
-"""What the agents' kernels work on. Arrays that share a name with a section of the record are that section."""
+"""What the agents' kernels work on. Arrays that share a name with a section of the record are that section.
+
+Where a table is `alike` for all agents, every tile reads the start of it, which then never leaves the cache.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from .arrays import Floats, Indices, Ints
+from .arrays import NO_FLOATS, Floats, Indices, Ints
 from .functions import Calls
 from .structs import Struct
 
@@ -15,6 +18,7 @@ class Sums(Struct):
 
     rows: int
     width: int  # the length that all rows share, or 0
+    alike: bool  # all rows have the same weights
     start: Indices
     index: Indices
     weight: Floats
@@ -26,8 +30,11 @@ class Sums(Struct):
 class States(Struct):
     now: Floats  # at this stage
     base: Floats  # at the start of the step
-    rate: Floats
     increment: Floats
+    rate: Floats
+    scaled: bool = False  # the rates are yet to be multiplied by `gain`
+    gain: Floats = field(default_factory=lambda: NO_FLOATS)
+    alike: bool = False
 
 
 @dataclass
@@ -62,6 +69,7 @@ class Bank(Struct):
     projected: bool
     b: Floats
     d: Floats
+    d_alike: bool
     input: Floats
     summed: Floats  # Σ s_k; the same array as s₁ when there is nothing to add
     adds: bool

@@ -105,15 +105,16 @@ class Clock:
 
     def absorb(self, marks: list[int], report: Report) -> Ending | None:
         """Keep the samples that are due and sound."""
-        fault, records = report.fault, report.samples
-        wanted = [row for row, step in enumerate(marks) if step in self.schedule.samples]
+        fault, records, schedule = report.fault, report.samples, self.schedule
+        # Only the last mark can be off the grid.
+        count = len(marks) - (bool(marks) and marks[-1] not in schedule.samples)
         if fault:
-            wanted = [
-                row for row in wanted if marks[row] * self.plan.stages <= fault.tick and np.isfinite(records[row]).all()
-            ]
-        if wanted:
-            times = np.array([self.schedule.time(marks[row]) for row in wanted])
-            self.samples.append(times, records if len(wanted) == len(marks) else records[wanted])
+            count = sum(step * self.plan.stages <= fault.tick for step in marks[:count])
+            count -= count > 0 and not np.isfinite(records[count - 1]).all()
+        if count:
+            times = schedule.step * np.array(marks[:count])
+            times[-1] = schedule.time(marks[count - 1])
+            self.samples.append(times, records[:count])
         self._state = records[-1] if marks and marks[-1] == self.progress.step else None
         return Ending("fault", fault) if fault else None
 
@@ -128,11 +129,9 @@ class Clock:
         last = min(wall, step + -(-self._window // stride) * stride)
         if schedule.last_length != schedule.step and step < schedule.steps - 1:
             last = min(last, schedule.steps - 1)
-        marks, room = [], max(1, _WINDOW_BYTES // (8 * self.plan.layout.size))
-        while (step := schedule.samples.after(step)) <= last:
-            marks.append(step)
-            if len(marks) == room:
-                return step, marks
+        room = max(1, _WINDOW_BYTES // (8 * self.plan.layout.size))
+        if len(marks := schedule.samples.within(step, last, room)) == room:
+            return marks[-1], marks
         return last, marks + [last] * (last == wall and last not in marks[-1:])
 
     def _step_window(self) -> Ending | None:

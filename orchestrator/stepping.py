@@ -19,7 +19,7 @@ from ..agents.kernels.node import begin_nodes, listen, move_nodes, recentre_node
 from ..agents.kernels.runge_kutta import Stage
 from ..agents.kernels.signals import add_up, evaluate_all
 from ..agents.model import PERTURBED
-from ..transport.kernels.lines import copy, empty_inbox, feed_lines, hear_waves, move_filters, read_lines
+from ..transport.kernels.lines import copy, empty_inbox, feed_lines, find_rows, hear_waves, move_filters, read_lines
 from ..transport.kernels.packets import hold_packets, post_packets
 from .tables import (
     AGREE,
@@ -118,7 +118,7 @@ def settle(engine: Engine, tick: int, stage: int) -> int:
 def open_links(engine: Engine, tick: int, stage: int) -> int:
     """Deliver what was sent long ago, then send this stage's ω."""
     wires, packets = engine.wires, engine.wires.packets
-    read_lines(wires, tick)
+    read_lines(wires)
     if stage == engine.stages and packets.count:
         stray = post_packets(packets, tick // engine.stages, engine.step, engine.v, stage * engine.slots)
         if stray >= 0:
@@ -146,7 +146,7 @@ def close_links(engine: Engine, tick: int) -> int:
         return 1
     if engine.ports.waves:
         hear_waves(wires)
-    feed_lines(wires, tick)
+    feed_lines(wires)
     return flush(engine, tick) if 0 < wires.batching.capacity <= wires.batching.pending[0] else 0
 
 
@@ -208,6 +208,7 @@ def advance(window: Window, first: int, last: int) -> int:
     """Go from the pause in step `first` to that in step `last`. From step -1, it only listens at t = 0."""
     engine, agents = window.engine, window.engine.agents
     marked = 0
+    find_rows(engine.wires.lines, max(first * engine.stages, -1))
     for step in range(first, last):
         # After a fault a lone worker can stop. Neighbours go on to the end of the window, and need frames until then.
         if take_step(window, step) or (

@@ -43,6 +43,16 @@ class Grid:
         spacing = self.spacing(max(step, 0))
         return (step // spacing + 1) * spacing
 
+    def within(self, first: int, last: int, most: int) -> list[int]:
+        """The first `most` of its steps after `first` and up to `last`."""
+        steps: list[int] = []
+        while len(steps) < most and (first := self.after(first)) <= last:
+            spacing = self.spacing(first)
+            end = min(last, 2 * spacing * self.per_octave) if self.per_octave else last
+            steps += range(first, end + 1, spacing)[: most - len(steps)]
+            first = steps[-1]
+        return steps
+
     def __contains__(self, step: int) -> bool:
         return step % self.spacing(step) == 0
 

@@ -129,7 +129,9 @@ class Channels:
         self._cell.flat[chosen] = ring_at[group] + np.arange(len(chosen)) - first[group]
         self._stride.flat[chosen] = width[group]
         prompt, ring = int((~batched[first]).sum()), np.zeros(ring_at[-1])
-        return Lines(len(first), prompt, ticks[first], width, ring_at, source[first], place.start + first, ring)
+        return Lines(
+            len(first), prompt, ticks[first], width, ring_at, source[first], place.start + first, ring, 0 * first
+        )
 
     def _place_packets(self) -> Packets:
         links, models = self._links, self._links.models

@@ -21,6 +21,7 @@ class Lines(Struct):
     source_at: Ints  # a slot, or a column of the inbox
     result_at: Ints
     ring: Floats
+    row: Ints  # where the present tick lies in `ring`
 
 
 @dataclass

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 import time
 from collections.abc import Iterable
 
@@ -11,7 +13,11 @@ from .carrier import POLL_SECONDS
 from .sockets import Socket, Sockets, Watch, split_address
 from .wire import MAX_FRAME_BYTES, Message
 
-_NO_WAIT = int(zmq.NOBLOCK)
+_NO_WAIT, _EVENTS = int(zmq.NOBLOCK), int(zmq.EVENTS)
+# Waking an idle core can take several times as long as a frame's journey, so a worker first looks for this long,
+# yielding its core between looks. A yield that takes as long means that others want the core, and earns a pause,
+# which doubles while that keeps happening within a few waits.
+_SPIN_SECONDS, _LONGEST_PAUSE, _FEW_WAITS = 1e-3, 1.0, 10
 
 
 class ZeroMQCarrier:
@@ -24,6 +30,8 @@ class ZeroMQCarrier:
         if advertise:
             host, port = split_address(advertise)
             self._address = f"tcp://{host}:{port or split_address(self._address)[1]}"
+        self._spin_from = 0.0 if hasattr(os, "sched_yield") else math.inf
+        self._pause, self._waits = _SPIN_SECONDS, 0
         self._cards: list[Message] = []
         self._outboxes: dict[int, Socket] = {}
         self._watches: dict[int, tuple[Watch, float]] = {}
@@ -52,7 +60,19 @@ class ZeroMQCarrier:
             return False
         return True
 
+    def _spin(self) -> None:
+        now = began = time.perf_counter()
+        self._waits += now >= self._spin_from
+        while self._spin_from <= now < began + _SPIN_SECONDS and not self._inbox.get(_EVENTS):
+            before = now
+            os.sched_yield()
+            if (now := time.perf_counter()) - before > _SPIN_SECONDS:
+                self._pause = min(2 * self._pause, _LONGEST_PAUSE) if self._waits < _FEW_WAITS else _SPIN_SECONDS
+                self._spin_from, self._waits = now + self._pause, 0
+
     def receive(self, seconds: float = POLL_SECONDS) -> bytes | None:
+        if seconds == POLL_SECONDS:
+            self._spin()
         try:
             if seconds == POLL_SECONDS or self._inbox.poll(int(1000 * seconds)):
                 return self._inbox.recv()

@@ -77,10 +77,10 @@ def move(bank: Bank, tile: int, stage: Stage, v: float) -> int:
     low, high, wild = bank.tile[tile], bank.tile[tile + 1], 0
     if bank.aux_tile[tile] < bank.aux_tile[tile + 1]:
         wild = move_auxiliary(bank, bank.aux_tile[tile], bank.aux_tile[tile + 1], stage, v)
-    for k in range(low, high):
-        bank.lead.rate[k] = bank.b[k] * bank.input[k]
     if not bank.projected:
         return wild + advance(bank.lead, low, high, stage)
+    for k in range(low, high):
+        bank.lead.rate[k] = bank.b[k] * bank.input[k]
     limit_rates(bank.lead, low, high, stage.length)
     book_pair(bank.rate_moments, bank.state_moments, low, high, stage.weight)
     return wild + advance_projected(bank.lead, low, high, stage)

@@ -54,8 +54,9 @@ def answer(edges: Edges, ports: Ports, tile: int, v: float) -> None:
                 error[row] = (error[row] - admittance * held) / (1.0 + admittance * bank.d[row])
             mu[row] = held + bank.d[row] * error[row]
     else:
+        back = low * bank.d_alike
         for row in range(low, high):
-            mu[row] = bank.summed[row] + bank.d[row] * error[row]
+            mu[row] = bank.summed[row] + bank.d[row - back] * error[row]
 
 
 @kernel

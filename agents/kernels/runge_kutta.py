@@ -23,16 +23,18 @@ class Stage(NamedTuple):
 @kernel
 def advance(states: States, low: int, high: int, stage: Stage) -> int:
     """Move on to the next stage, or finish the step. Gives the number of states past the limit or not a number."""
-    now, base, rate, increment, weight = states.now, states.base, states.rate, states.increment, stage.weight
+    now, base, increment, back = states.now, states.base, states.increment, low * states.alike
     wild = 0
     if stage.last:
         for k in range(low, high):
-            value = base[k] + (weight * rate[k] if stage.first else increment[k] + weight * rate[k])
+            rate = states.gain[k - back] * states.rate[k] if states.scaled else states.rate[k]
+            value = base[k] + (stage.weight * rate if stage.first else increment[k] + stage.weight * rate)
             now[k] = base[k] = 0.0 if abs(value) < NEGLIGIBLE else value
             wild += not abs(value) <= stage.limit
     else:
         for k in range(low, high):
-            increment[k] = weight * rate[k] if stage.first else increment[k] + weight * rate[k]
-            now[k] = value = base[k] + stage.ahead * rate[k]
+            rate = states.gain[k - back] * states.rate[k] if states.scaled else states.rate[k]
+            increment[k] = stage.weight * rate if stage.first else increment[k] + stage.weight * rate
+            now[k] = value = base[k] + stage.ahead * rate
             wild += not abs(value) <= stage.limit
     return wild

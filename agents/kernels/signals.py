@@ -11,9 +11,17 @@ from .jit import call, kernel
 def add_up(sums: Sums, first: int, last: int) -> None:
     source, index, weight = sums.source, sums.index, sums.weight
     # A message has one term and a consensus edge two, on any graph: those need no inner loop.
-    if sums.width == 1:
+    if sums.width == 1 and sums.alike:
+        only = weight[0]
+        for k in range(first, last):
+            sums.result[k] = only * source[index[k]]
+    elif sums.width == 1:
         for k in range(first, last):
             sums.result[k] = weight[k] * source[index[k]]
+    elif sums.width == 2 and sums.alike:
+        left, right = weight[0], weight[1]
+        for row in range(first, last):
+            sums.result[row] = left * source[index[2 * row]] + right * source[index[2 * row + 1]]
     elif sums.width == 2:
         for row in range(first, last):
             k = 2 * row

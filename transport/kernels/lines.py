@@ -14,8 +14,12 @@ from ..tables import Filter, Lines, Wires
 
 @kernel
 def copy(source: Floats, source_at: int, target: Floats, target_at: int, count: int) -> None:
-    for k in range(count):
-        target[target_at + k] = source[source_at + k]
+    # Where every link has its own delay, a group is one link's two lanes, and a loop would cost more than the copy.
+    if count == 2:
+        target[target_at], target[target_at + 1] = source[source_at], source[source_at + 1]
+    else:
+        for k in range(count):
+            target[target_at + k] = source[source_at + k]
 
 
 @kernel
@@ -25,18 +29,32 @@ def row_at(lines: Lines, group: int, tick: int) -> int:
 
 
 @kernel
-def read_lines(wires: Wires, tick: int) -> None:
-    lines = wires.lines
-    for group in range(lines.groups):
-        copy(lines.ring, row_at(lines, group, tick), wires.memory, lines.result_at[group], lines.width[group])
+def next_row(lines: Lines, group: int, row: int) -> int:
+    row += lines.width[group]
+    return int(lines.ring_at[group]) if row == lines.ring_at[group + 1] else row
 
 
 @kernel
-def feed_lines(wires: Wires, tick: int) -> None:
+def find_rows(lines: Lines, tick: int) -> None:
+    """Dividing is slow, so it is done once for a window and the rows are counted on from there."""
+    for group in range(lines.groups):
+        lines.row[group] = row_at(lines, group, tick + lines.ticks[group])
+
+
+@kernel
+def read_lines(wires: Wires) -> None:
+    lines = wires.lines
+    for group in range(lines.groups):
+        lines.row[group] = row = next_row(lines, group, lines.row[group])
+        copy(lines.ring, row, wires.memory, lines.result_at[group], lines.width[group])
+
+
+@kernel
+def feed_lines(wires: Wires) -> None:
     """Put this stage's values in the lines here, and in the outbox for lines elsewhere."""
     lines, batching = wires.lines, wires.batching
     for group in range(lines.prompt_groups):
-        copy(wires.memory, lines.source_at[group], lines.ring, row_at(lines, group, tick), lines.width[group])
+        copy(wires.memory, lines.source_at[group], lines.ring, lines.row[group], lines.width[group])
     if batching.capacity:
         row = batching.pending[0] * (batching.up_width + batching.down_width)
         copy(wires.memory, batching.up_at, batching.outbox, row, batching.up_width)

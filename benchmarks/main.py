@@ -1,0 +1,42 @@
+"""Runs the benchmarks named on the command line, or all but the kills, and prints a Markdown table."""
+
+from __future__ import annotations
+
+import sys
+
+from . import kernel, kills, parallel, sizes, solvers
+
+BENCHMARKS = {
+    "c": kernel.against_c,
+    "scipy": solvers.against_scipy,
+    "jitcdde": solvers.against_jitcdde,
+    "delays": kernel.delays,
+    "small": kernel.small_runs,
+    "compile": kernel.compiles_once,
+    "exchange": parallel.exchange,
+    "disropt": parallel.against_disropt,
+    "ray": parallel.on_ray,
+    "workers": parallel.two_workers,
+    "model": parallel.cost_model,
+    "each": parallel.a_process_each,
+    "start": sizes.start_up,
+    "large": sizes.large_networks,
+    "families": sizes.families,
+    "checkpoints": kills.checkpoints,
+    "kills": kills.kills,
+}
+
+
+def main() -> None:
+    names = sys.argv[1:] or list(BENCHMARKS)[:-1]
+    if unknown := set(names) - BENCHMARKS.keys():
+        raise SystemExit(f"There is no benchmark {min(unknown)!r}. Use any of: {' '.join(BENCHMARKS)}.")
+    print("| Measure | Figure | Target | Met |\n| --- | --- | --- | --- |")
+    for name in names:
+        for row in BENCHMARKS[name]():
+            verdict = "" if row.met is None else "yes" if row.met else "**no**"
+            print(f"| {row.measure} | {row.figure} | {row.target} | {verdict} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
