@@ -43,6 +43,12 @@ def renumber(kept: Mask) -> Ints:
     return np.where(kept, kept.cumsum() - 1, -1)
 
 
+def distinct(values: Ints) -> Ints:
+    """Like `np.unique`, which is several times slower on millions of integers."""
+    values = np.sort(values)
+    return values.compress(np.append(True, values[1:] != values[:-1])[: len(values)])
+
+
 def add_by(group: Ints, values: Floats, size: int) -> Floats:
     """Totals by group along the last axis, each added in the order given."""
     if values.ndim == 1:

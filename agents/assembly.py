@@ -16,7 +16,7 @@ from .tiles import Tiles
 _UNBOOKED = Moments(0, NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 _NO_STATES = States(NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 _NO_INDICES = np.zeros(0, np.uint32)
-_NO_SUMS = Sums(0, 0, False, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
+_NO_SUMS = Sums(0, 0, False, _NO_INDICES, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 
 
 def _alike(values: Floats) -> bool:
@@ -31,15 +31,18 @@ def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats)
         raise ValueError("a term lies outside its source")
     if (row[1:] < row[:-1]).any():
         order = row.argsort(kind="stable")
-        index, weight = index[order], weight[order]
+        row, index, weight = row[order], index[order], weight[order]
     lengths = np.bincount(row, minlength=len(result))
     width = int(lengths[0]) if (lengths == lengths[0]).all() else 0
-    start = starts(lengths).astype(np.uint32)
+    start, rows = (
+        (_NO_INDICES, _NO_INDICES) if width in (1, 2) else (starts(lengths).astype(np.uint32), row.astype(np.uint32))
+    )
     return Sums(
         len(result),
         width,
         width > 0 and _alike(weight.reshape(-1, width)),
         start,
+        rows,
         index.astype(np.uint32),
         np.ascontiguousarray(weight),
         source,

@@ -19,7 +19,8 @@ class Sums(Struct):
     rows: int
     width: int  # the length that all rows share, or 0
     alike: bool  # all rows have the same weights
-    start: Indices
+    start: Indices  # these two only where the rows differ in length, or are long
+    row: Indices
     index: Indices
     weight: Floats
     source: Floats

@@ -10,7 +10,7 @@ from .arrays import Ints, starts
 from .model import Model
 
 # In components. A network up to the first size stays in the cache as a whole.
-WHOLE, TILE = 4096, 512
+WHOLE, TILE = 4096, 1024
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import weakref
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -51,7 +53,9 @@ class Simulator:
         at = np.zeros(len(PERTURBED) + sum(len(batch.members) for batch in shifted), np.int64)
         self._time, self._change, self._v = np.zeros(1), np.zeros(1), np.zeros((self.stages + 2, len(at)))
         self._functions_of_time = Bound([*model.perturbations, *shifted], self._time, at, self._v[-1], None, at)
-        self._callback, self._fault_tick = NativeCall(self._host), np.array([np.iinfo(np.int64).max])
+        # Held weakly, so that the memory goes as soon as the simulator does.
+        self._callback = NativeCall(partial(Simulator._host, weakref.proxy(self)))
+        self._fault_tick = np.array([np.iinfo(np.int64).max])
         self._error: BaseException | None = None
         self._limit = np.inf
         self.fault: Fault | None = None

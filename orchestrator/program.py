@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..agents.arrays import Ints, owners, spans, starts
+from ..agents.arrays import Ints, distinct, owners, spans, starts
 from ..agents.model import Model
 from ..agents.tiles import Tiles
 from .tables import ANSWER, LISTEN, MOVE_EDGES, MOVE_NODES, SEND_OMEGA, SEND_PSI, Program
@@ -23,7 +23,7 @@ def _distances(model: Model, tiles: Tiles, carried: Ints) -> Ints:
     count = split + len(tiles.edges) - 1
     node_tile = np.append(owners(np.diff(tiles.nodes)), -1)[model.lane_node]
     edge_tile = np.append(split + owners(np.diff(tiles.edges))[model.row_edge], -1)[model.lane_row]
-    pairs = np.unique((node_tile * count + edge_tile)[(node_tile >= 0) & (edge_tile >= 0)])
+    pairs = distinct((node_tile * count + edge_tile)[(node_tile >= 0) & (edge_tile >= 0)])
     one, other = np.concatenate([pairs // count, pairs % count]), np.concatenate([pairs % count, pairs // count])
     degree, neighbours = np.bincount(one, minlength=count), other[one.argsort(kind="stable")]
     first, distance, level = starts(degree), np.full(count, -1), 0

@@ -117,9 +117,13 @@ class Worker:
     def _advance(self, request: Message) -> Message:
         simulator, marks = self._simulator, np.array(request["marks"], np.int64)
         samples = np.empty((len(marks), simulator.record.layout.size))
+        at_end = len(marks) > 0 and marks[-1] == request["to"]
         began = time.perf_counter()
-        simulator.advance(request["to"], request["length"], request["limit"], marks, samples)
-        return self._report(samples, time.perf_counter() - began)
+        simulator.advance(request["to"], request["length"], request["limit"], marks[: len(marks) - at_end], samples)
+        seconds = time.perf_counter() - began
+        if at_end:
+            samples[-1] = simulator.complete_record()
+        return self._report(samples, seconds)
 
     def _roam(self, request: Message) -> Message:
         assert self._line and isinstance(self._exchange, FreeRunning)

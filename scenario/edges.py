@@ -58,7 +58,7 @@ def _consensus(topology: Topology, nodes: Names, laplacian: bool) -> tuple[Names
     """The edges' names, and for each link: its node, its edge, its coefficient and its length."""
     source, sink, count = topology.source, topology.sink, len(topology.source)
     if not laplacian:
-        names = Names(count, lambda edge: f"{nodes[int(source[edge])]}->{nodes[int(sink[edge])]}")
+        names = Names(count, lambda edge: f"{nodes.of(source.item(edge))}->{nodes.of(sink.item(edge))}")
         ends = np.stack([source, sink], axis=1).ravel()
         return names, ends, np.arange(count).repeat(2), np.tile([-1.0, 1.0], count), (topology.length / 2).repeat(2)
     # A Laplacian's edge agent sits at its node. An edge listed both ways joins its ends once.
@@ -155,7 +155,7 @@ def build_edges(
     couplings = [_coupling(name, table, nodes, node_dim) for name, table in tables.coupling.items()]
     couplings.sort(key=lambda each: each.target is None)
     consensus, at = len(plain), starts(node_dim)
-    names = Names(consensus + len(couplings), lambda j: plain[j] if j < consensus else couplings[j - consensus].name)
+    names = Names(consensus + len(couplings), lambda j: plain.of(j) if j < consensus else couplings[j - consensus].name)
     for each in couplings:
         if nodes.holds(each.name) or (re.search("^L:|->", each.name) and plain.holds(each.name)):
             raise ScenarioError("Another agent has this name. Choose a new one.", key=dotted("coupling", each.name))

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..agents.arrays import Ints
+from ..agents.arrays import Ints, distinct
 from .errors import ScenarioError
 from .limits import check_agents
 from .names import Names
@@ -59,7 +59,7 @@ def _preferential(size: int, each: int, seed: int) -> tuple[Ints, Ints]:
     while (pending := np.flatnonzero((drawn >= 0) & (drawn % 2 == 1))).size:
         drawn[pending] = drawn[drawn[pending] // 2]
     source = np.where(drawn < 0, 0, sink[drawn // 2])
-    pairs = np.unique(sink * size + source)
+    pairs = distinct(sink * size + source)
     return pairs % size, pairs // size
 
 

@@ -12,31 +12,31 @@ from .errors import ScenarioError, suggest
 
 class Names(Sequence[str]):
     def __init__(self, count: int, name: Callable[[int], str], aliases: Mapping[str, int] | None = None) -> None:
-        self._count, self._name, self._aliases = count, name, aliases or {}
+        self._count, self.of, self._aliases = count, name, aliases or {}
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, place: Any) -> Any:
         chosen = range(self._count)[place]
-        return [self._name(each) for each in chosen] if isinstance(chosen, range) else self._name(chosen)
+        return [self.of(each) for each in chosen] if isinstance(chosen, range) else self.of(chosen)
 
     def __iter__(self) -> Iterator[str]:
-        return map(self._name, range(self._count))
+        return map(self.of, range(self._count))
 
     @cached_property
     def _places(self) -> dict[str, int]:
         return {**self._aliases, **{name: place for place, name in enumerate(self)}}
 
     def get(self, name: str) -> int | None:
-        if name.isdecimal() and len(name) < 10 and int(name) < self._count and self._name(int(name)) == name:
+        if name.isdecimal() and len(name) < 10 and int(name) < self._count and self.of(int(name)) == name:
             return int(name)
         return self._places.get(name)
 
     def holds(self, name: str) -> bool:
         """Is it a name here, and not only an alias?"""
         place = self.get(name)
-        return place is not None and self._name(place) == name
+        return place is not None and self.of(place) == name
 
     def find(self, name: str | int | float, kind: str, key: str) -> int:
         place = self.get(str(name))

@@ -9,6 +9,8 @@ from .jit import call, kernel
 
 @kernel
 def add_up(sums: Sums, first: int, last: int) -> None:
+    if first == last:
+        return
     source, index, weight = sums.source, sums.index, sums.weight
     # A message has one term and a consensus edge two, on any graph: those need no inner loop.
     if sums.width == 1 and sums.alike:
@@ -27,11 +29,11 @@ def add_up(sums: Sums, first: int, last: int) -> None:
             k = 2 * row
             sums.result[row] = weight[k] * source[index[k]] + weight[k + 1] * source[index[k + 1]]
     else:
+        # One flat loop: rows of unlike lengths would each cost a mispredicted branch, and stall the loads behind it.
         for row in range(first, last):
-            total = 0.0
-            for k in range(sums.start[row], sums.start[row + 1]):
-                total += weight[k] * source[index[k]]
-            sums.result[row] = total
+            sums.result[row] = 0.0
+        for k in range(sums.start[first], sums.start[last]):
+            sums.result[sums.row[k]] += weight[k] * source[index[k]]
 
 
 @kernel
