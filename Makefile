@@ -6,7 +6,8 @@ BIN := $(abspath $(VENV))/bin
 .PHONY: demo test test-cluster lint bench clean
 
 demo: $(VENV)/.base
-	$(BIN)/saddlenet compare paper --workers 3 --out runs/demo --force
+	$(BIN)/saddlenet run paper --workers each --set run.step=0.05 --no-save
+	$(BIN)/saddlenet compare paper --workers 3 --set run.step=0.05 --set run.horizon=80 --out runs/demo --force
 	$(BIN)/saddlenet report runs/demo
 
 test: $(VENV)/.test
@@ -33,7 +34,7 @@ $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable ".[ray]"
 	touch $@
 
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(VENV)/pyvenv.cfg

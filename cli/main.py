@@ -28,6 +28,7 @@ for _command in (
     running.run,
     running.check,
     running.example,
+    running.schema,
     running.resume,
     *studying.COMMANDS,
     *viewing.COMMANDS,

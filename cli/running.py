@@ -1,4 +1,4 @@
-"""The commands about one run: run, resume, check and example."""
+"""The commands about one run: run, resume, check, example and schema."""
 
 from __future__ import annotations
 
@@ -140,3 +140,16 @@ def example(
     else:
         content = bundled(name).read_text(encoding="utf-8")
         emit(as_json, {"name": name, "text": content}, lambda: print(content, end=""))
+
+
+@passing()
+def schema() -> None:
+    """Print the JSON Schema of scenarios, for an editor to complete and check them.
+
+    \b
+    Example:
+      saddlenet schema > scenario.schema.json
+    """
+    from ..scenario.schema import json_schema
+
+    emit(True, json_schema(), print)

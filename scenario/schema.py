@@ -6,7 +6,7 @@ import re
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationError
-from pydantic.json_schema import SkipJsonSchema
+from pydantic.json_schema import GenerateJsonSchema, SkipJsonSchema
 
 from ..agents.callables import Function
 from .errors import ScenarioError, suggest
@@ -201,6 +201,27 @@ class Document(Table):
     run: RunTable = key("A table: the horizon, the step and the samples.", RunTable())
     problem: ProblemTable | None = key("A table: a problem family.")
     placement: dict[str, list[Name]] = key("A worker's name to the list of agents that it hosts.", {})
+
+
+class _ForToml(GenerateJsonSchema):
+    """TOML has no null, and a key needs no title beside its description."""
+
+    def nullable_schema(self, schema: Any) -> Any:
+        return self.generate_inner(schema["schema"])
+
+    def default_schema(self, schema: Any) -> Any:
+        simple = isinstance(schema.get("default"), str | int | float)
+        return super().default_schema(schema) if simple else self.generate_inner(schema["schema"])
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def json_schema() -> dict[str, Any]:
+    """For editors to complete and check scenarios."""
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | Document.model_json_schema(
+        schema_generator=_ForToml
+    )
 
 
 def dotted(*parts: str | int) -> str:

@@ -1,0 +1,160 @@
+"""The shape of the project: its layers, its wheel, its schema and the folders that earlier releases wrote."""
+
+import ast
+import json
+import os
+import shutil
+import site
+import subprocess
+import sys
+import tomllib
+import venv
+import zipfile
+from pathlib import Path
+
+import jsonschema
+import pytest
+from support import CASES, ROOT, command
+
+import saddlenet
+from saddlenet.scenario.schema import Document, json_schema, table_in
+
+LAYERS = ["agents", "transport", "scenario", "orchestrator", "studies", "cli"]
+
+
+def imports(path):
+    """The absolute name of everything that a module imports."""
+    package = ["saddlenet", *path.relative_to(ROOT).parts[:-1]]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else []
+            yield from ([*base, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_go_only_down_the_layers(layer):
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "_version"}
+    found = {
+        (path.name, name[1])
+        for path in (ROOT / layer).rglob("*.py")
+        for name in imports(path)
+        if name[0] == "saddlenet"
+    }
+    assert found
+    assert not {each for each in found if each[1] not in allowed}
+
+
+def test_the_mathematics_has_no_io_clock_or_randomness():
+    found = {name[0] for path in (ROOT / "agents").rglob("*.py") for name in imports(path)}
+    assert not found & {"os", "io", "pathlib", "socket", "subprocess", "time", "random", "secrets", "zmq"}
+
+
+def test_help_and_workers_import_nothing_heavy():
+    for module, heavy in (
+        ("cli.main", {"numpy", "pydantic"}),
+        ("orchestrator.launched", {"numba", "scipy", "pydantic"}),
+    ):
+        script = f"import sys, saddlenet.{module}; print(*sys.modules)"
+        assert not heavy & set(subprocess.check_output([sys.executable, "-P", "-c", script], text=True).split())
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "runs")
+    return Path(shutil.copytree(ROOT, tmp_path / "checkout", ignore=ignored))
+
+
+def install_and_run(source, tmp_path):
+    """In a new environment that borrows only our dependencies, from a folder with a user's own `agents.py`."""
+    venv.create(tmp_path / "env")
+    packages = next((tmp_path / "env").rglob("site-packages"))
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    python, clean = (
+        tmp_path / "env/bin/python",
+        {key: value for key, value in os.environ.items() if key != "PYTHONPATH"},
+    )
+    pip = [
+        python,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--ignore-installed",
+    ]
+    subprocess.run([*pip, source], check=True, env=clean)
+    assert (packages / "saddlenet/agents/ledger.py").exists()
+    (tmp_path / "agents.py").write_text("raise SystemExit('the wrong agents')")
+    job = [tmp_path / "env/bin/saddlenet", "run", "paper", "--set", "run.horizon=0.5", "--workers", "2", "--json"]
+    digest = json.loads(subprocess.check_output(job, env=clean))["digest"]
+    assert digest == saddlenet.run("paper", set={"run.horizon": 0.5}).summary["digest"]
+
+
+def test_wheel_holds_the_whole_tree_and_runs(checkout, tmp_path):
+    subprocess.run(
+        [sys.executable, "-P", "-m", "build", "--wheel", "--no-isolation", "-o", "dist", checkout],
+        check=True,
+        capture_output=True,
+    )
+    wheel = next((tmp_path / "dist").glob("*.whl"))
+    packed = {
+        name.removeprefix("saddlenet/") for name in zipfile.ZipFile(wheel).namelist() if name.startswith("saddlenet/")
+    }
+    tree = {
+        path.relative_to(checkout).as_posix()
+        for layer in LAYERS
+        for path in (checkout / layer).rglob("*")
+        if path.is_file()
+    }
+    assert {name for name in packed if name.split("/")[0] in LAYERS} == tree
+    assert not any(name.startswith(("tests", "benchmarks", "docs")) for name in packed)
+    install_and_run(wheel, tmp_path)
+
+
+def test_installs_from_a_git_url(checkout, tmp_path):
+    for arguments in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "commit", "-m", "All"],
+    ):
+        subprocess.run(["git", *arguments], cwd=checkout, check=True, capture_output=True)
+    install_and_run(f"git+file://{checkout}", tmp_path)
+
+
+def test_schema_is_generated_from_the_code_and_fits_real_scenarios():
+    schema = json.loads(command("schema").stdout)
+    assert schema == json_schema() == json.loads((ROOT / "docs/scenario.schema.json").read_text(encoding="utf-8"))
+    for path in (*CASES.glob("*.toml"), *(ROOT / "scenario/examples").glob("*.toml")):
+        jsonschema.validate(tomllib.loads(path.read_text()), schema)
+    for wrong in ({"run": {"stepp": 1}}, {"links": {"loss": 2}}):
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate(wrong, schema)
+
+
+def test_reference_page_has_every_key():
+    def keys(table):
+        for name, field in table.model_fields.items():
+            yield name
+            yield from keys(inner) if (inner := table_in(field.annotation)) else ()
+
+    page = (ROOT / "docs/scenario.md").read_text(encoding="utf-8")
+    assert [name for name in keys(Document) if not any(form in page for form in (f"`{name}`", f"`[{name}"))] == []
+
+
+@pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").iterdir()), ids=lambda path: path.name)
+def test_folder_of_each_released_format_opens_and_resumes(stored):
+    shutil.copytree(stored, "run")
+    old = saddlenet.load("run")
+    assert old.theta[-1].ravel().tolist() == [value for each in old.summary["theta"].values() for value in each]
+    resumed, fresh = (
+        saddlenet.resume("run", horizon=2.0),
+        saddlenet.run(stored / "scenario.toml", set={"run.horizon": 2.0}),
+    )
+    assert resumed.summary["resumed_from"] == old.summary["steps"]
+    # Another machine's exp and log may differ in the last bit.
+    assert resumed.theta == pytest.approx(fresh.theta, rel=1e-9)
+    assert resumed.cost == pytest.approx(fresh.cost, rel=1e-7)
