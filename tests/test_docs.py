@@ -1,7 +1,7 @@
 """Runs each page from top to bottom, in an empty folder.
 
-A `toml` block that opens with a file name is saved. The `saddlenet` lines of an `sh` block are run, and every line of an
-`output` block must be in what the last of them printed. The cluster tests run the deployment page's commands.
+A `toml` block that opens with a file name is saved. The `saddlenet` lines of an `sh` block are run, and every line of
+an `output` block must be in what the last of them printed. The cluster tests run the deployment page's commands.
 """
 
 import os

@@ -69,7 +69,7 @@ def test_vectorised_and_scalar_loops_agree():
     "settings",
     [
         {"run": {"tolerance": 0.05}},
-        {"run": {"horizon": 0.4}, "node.v1.cost": "(x + 120)^2"},
+        {"run": {"horizon": 0.3}, "node.v1.cost": "(x + 0.5)^2", "node.v3": {"cost": "x^4 - 90*x"}},
         {"run": {"horizon": 30.0, "step": 0.1}, "links.delay": 0.6},
     ],
     ids=["stopping", "halving", "divergence"],

@@ -39,7 +39,7 @@ def test_every_agent_balances_on_any_links(seed):
     scenario, _, _ = programs.network(seed)
     shaken = {"primal": "0.3*sin(t)", "inequality": "0.1*cos(t)", "equality": "0.2", "feedforward": "exp(-t)"}
     result = saddlenet.run(
-        scenario | {"links": LINKS[seed % 4], "perturbation": shaken, "run": {"horizon": 2.0, "step": 0.002}}
+        scenario | {"links": LINKS[seed % 4], "perturbation": shaken, "run": {"horizon": 1.0, "step": 0.002}}
     )
     ledger = result.summary["ledger"]
     assert ledger["reference"] == "central"

@@ -64,8 +64,8 @@ def test_a_coarse_method_fails_the_claims_about_cost():
 
 
 def test_storage_rises_when_euler_feeds_an_oscillation():
-    settings = {"algorithm.preset": "standard", "run": {"method": "euler", "step": 0.05}, "nodes.start": "c"}
-    assert statuses(ring(4), settings)["storage"] == "fails"
+    settings = {"algorithm.preset": "standard", "run": {"method": "euler", "step": 0.05}, "nodes.params.q": 0.4}
+    assert statuses(ring(2), settings)["storage"] == "fails"
 
 
 def test_the_lemmas_fail_for_a_cost_that_is_not_convex():
