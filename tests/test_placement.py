@@ -69,7 +69,7 @@ def test_vectorised_and_scalar_loops_agree():
     "settings",
     [
         {"run": {"tolerance": 0.05}},
-        {"run": {"horizon": 0.3}, "node.v1.cost": "(x + 0.5)^2", "node.v3": {"cost": "x^4 - 90*x"}},
+        {"run": {"horizon": 0.3}, "node.v3": {"cost": "x^4 - 2000*x"}},
         {"run": {"horizon": 30.0, "step": 0.1}, "links.delay": 0.6},
     ],
     ids=["stopping", "halving", "divergence"],
@@ -77,7 +77,7 @@ def test_vectorised_and_scalar_loops_agree():
 def test_decisions_do_not_depend_on_placement(settings):
     alone = saddlenet.run("paper", set=settings)
     assert_same(alone, saddlenet.run("paper", set=settings, workers=3))
-    assert alone.summary["halvings"] or "node.v1.cost" not in settings
+    assert alone.summary["halvings"] or "node.v3" not in settings
 
 
 def test_delay_lets_workers_exchange_far_less_often():
