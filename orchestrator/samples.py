@@ -36,7 +36,7 @@ class Samples:
 
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
         """Times and records, a few megabytes at a time."""
-        if len(self._blocks) > 1 and self.count <= self._rows:
+        if len(self._blocks) > 4 and self.count <= self._rows:
             times, records = (np.concatenate(column) for column in zip(*self._blocks, strict=True))
             self._blocks = [(times, records)]
         for times, records in self._blocks:
