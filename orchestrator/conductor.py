@@ -78,7 +78,8 @@ class Conductor:
         try:
             replacing = self._enter_folder()
             ending = self._supervise(replacing)
-            folder = self._folder if self._log.file else None
+            # An earlier result stays as it is unless the workers came up.
+            folder = None if (replacing or self._resuming) and self._samples is None else self._folder
             self._outcome.members, self._outcome.owner = self._members, self._owner
             samples = self._samples or Samples(self._plan.layout.size)
             result = conclude(self._plan, ending, samples, self._progress, self._outcome, folder, self._log)
@@ -136,6 +137,10 @@ class Conductor:
             self._create_folder(self._folder)
         if self._folder and self._resuming:
             self._pick_up(self._folder)
+            with contextlib.suppress(
+                OSError
+            ):  # So that a later horizon outlasts a kill. A full disk shows soon enough.
+                self._folder.describe(self._scenario, self._log.run, {})
         for note in notes:
             self._log("warning", note)
         self._plan.notes[:] = notes if self._plan.notes is notes else dict.fromkeys([*self._plan.notes, *notes])

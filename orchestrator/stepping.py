@@ -26,6 +26,7 @@ from .tables import (
     ANSWER,
     BATCH,
     BOTH,
+    LISTEN,
     MOVE_EDGES,
     MOVE_NODES,
     OMEGA,
@@ -162,46 +163,56 @@ def tell_time(engine: Engine, step: int, length: float) -> None:
 
 
 @kernel
+def move(window: Window, task: int, tile: int, tick: int, stage: int) -> None:
+    """Book the ledgers with the signals of one stage, and advance the states from it."""
+    engine, length, last = window.engine, window.length, stage + 1 == window.engine.stages
+    ahead = 0.0 if last else length * engine.offsets[stage + 1]
+    leaving = Stage(stage == 0, last, length * engine.weights[stage], ahead, length, window.limit)
+    nodes, edges, v, row = engine.agents.nodes, engine.agents.edges, engine.v, stage * engine.slots
+    if task == MOVE_NODES:
+        if move_nodes(nodes, engine.ports, tile, leaving, v[row + PRIMAL], v[row + INEQUALITY]):
+            report(engine, WILD_NODES, tick, tile)
+    elif task == MOVE_EDGES:
+        if move_edges(edges, tile, leaving, v[row + EQUALITY], v[row + INEQUALITY], v[row + FEEDFORWARD]):
+            report(engine, WILD_EDGES, tick, tile)
+    elif engine.ports.waves and move_filters(engine.wires, leaving):
+        report(engine, WILD_WAVES, tick, 0)
+
+
+@kernel
+def form_signals(engine: Engine, task: int, tile: int, tick: int, stage: int) -> int:
+    """From the states to θ, ω, the prices and ψ."""
+    nodes, edges = engine.agents.nodes, engine.agents.edges
+    if task == MOVE_NODES:
+        begin_nodes(nodes, tile)
+    elif task == MOVE_EDGES:
+        begin_edges(edges, tile)
+        if engine.one_hop and engine.wires.prompt:
+            offer_equalities(edges, tile)
+    elif task == SEND_OMEGA:
+        return open_links(engine, tick, stage)
+    elif task == ANSWER and not engine.loop:
+        answer_edges(engine, tile, stage)
+    elif task == SEND_PSI:
+        return close_links(engine, tick)
+    elif task == LISTEN:
+        listen(nodes, engine.ports, tile)
+    return 0
+
+
+@kernel
 def take_step(window: Window, step: int) -> int:
-    engine, program, length = window.engine, window.engine.program, window.length
-    nodes, edges, v = engine.agents.nodes, engine.agents.edges, engine.v
-    tell_time(engine, step, length)
+    engine, program = window.engine, window.engine.program
+    tell_time(engine, step, window.length)
     for k in range(program.size):
         task, tile, stage = program.task[k], program.tile[k], program.stage[k]
-        tick, last, row, moves = (
-            step * engine.stages + stage,
-            stage == engine.stages,
-            (stage - 1) * engine.slots,
-            step >= 0,
-        )
-        if not (moves or last):
-            continue
-        ahead = 0.0 if last else length * engine.offsets[stage]
-        leaving = Stage(stage == 1, last, length * engine.weights[stage - 1], ahead, length, window.limit)
-        if task == MOVE_NODES:
-            if moves and move_nodes(nodes, engine.ports, tile, leaving, v[row + PRIMAL], v[row + INEQUALITY]):
-                report(engine, WILD_NODES, tick - 1, tile)
-            begin_nodes(nodes, tile)
-        elif task == MOVE_EDGES:
-            if moves and move_edges(edges, tile, leaving, v[row + EQUALITY], v[row + INEQUALITY], v[row + FEEDFORWARD]):
-                report(engine, WILD_EDGES, tick - 1, tile)
-            begin_edges(edges, tile)
-            if engine.one_hop and engine.wires.prompt:
-                offer_equalities(edges, tile)
-        elif task == SEND_OMEGA:
-            if moves and engine.ports.waves and move_filters(engine.wires, leaving):
-                report(engine, WILD_WAVES, tick - 1, 0)
-            if open_links(engine, tick, stage):
-                return 1
-        elif task == ANSWER:
-            if not engine.loop:
-                answer_edges(engine, tile, stage)
-        elif task == SEND_PSI:
-            if close_links(engine, tick):
-                return 1
-        else:
-            listen(nodes, engine.ports, tile)
-    return 0
+        tick = step * engine.stages + stage
+        if tick > 0 and task <= SEND_OMEGA:
+            move(window, task, tile, tick - 1, stage - 1)
+        if tick >= 0 and form_signals(engine, task, tile, tick, stage):
+            return 1
+    # After a fault a lone worker can stop. Neighbours go on to the end of the window, and need frames until then.
+    return int(engine.fault_tick[0] < (step + 1) * engine.stages and not engine.shared)
 
 
 def advance(window: Window, first: int, last: int) -> int:
@@ -210,10 +221,7 @@ def advance(window: Window, first: int, last: int) -> int:
     marked = 0
     find_rows(engine.wires.lines, max(first * engine.stages, -1))
     for step in range(first, last):
-        # After a fault a lone worker can stop. Neighbours go on to the end of the window, and need frames until then.
-        if take_step(window, step) or (
-            engine.fault_tick[0] <= step * engine.stages + engine.stages - 1 and not engine.shared
-        ):
+        if take_step(window, step):
             return 1
         if (step + 1) % RECENTRE_EVERY == 0:
             recentre_nodes(agents.nodes, engine.ports, engine.time[0])

@@ -10,7 +10,7 @@ from ..agents.structs import Struct
 from ..agents.tables import Agents, Ports
 from ..transport.tables import Wires
 
-# The tasks of a stage, in their order.
+# The tasks of a stage, in their order. The first three begin by moving the nodes, the edges and the wave filters.
 MOVE_NODES, MOVE_EDGES, SEND_OMEGA, ANSWER, SEND_PSI, LISTEN = range(6)
 # The loop calls `host(event, tick, detail)`, and stops if the answer is not zero. Exchanges come first, then faults.
 OMEGA, PSI, BOTH, BATCH, AGREE, WILD_NODES, WILD_EDGES, WILD_WAVES, UNSETTLED, STRAY = range(10)

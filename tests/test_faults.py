@@ -156,3 +156,20 @@ def test_full_disk_ends_the_run_and_resume_finishes_it(undisturbed):
     assert done.returncode == 4
     assert "cannot be written" in done.stderr and "Traceback" not in done.stderr
     assert_undisturbed(saddlenet.resume("run", horizon=400), undisturbed)
+
+
+def test_resume_that_cannot_start_leaves_the_result_alone():
+    before = saddlenet.run("paper", out="run").summary
+    alone = {"set": {"placement.solo": ["v1", "v2", "v3"]}, "listen": "tcp://127.0.0.1:*", "wait": 0.1}
+    assert saddlenet.resume("run", horizon=60.0, **alone).summary["status"] == "failed"
+    assert saddlenet.load("run").summary == before
+
+
+def test_later_horizon_outlasts_a_crash():
+    def crash(time, _horizon):
+        raise SystemExit(time)
+
+    saddlenet.run("paper", out="run")
+    with pytest.raises(SystemExit):
+        saddlenet.resume("run", horizon=60.0, progress=crash)
+    assert saddlenet.resume("run").summary["time"] == 60
