@@ -47,6 +47,8 @@ def _numbers(callable_: Callable[[Any], Any], point: Floats, size: int, what: st
     answer = callable_(own.view(_Scalar) if len(own) == 1 else own)
     if answer is None:
         raise TypeError(f"the {what} returned None")
+    if np.asarray(answer).dtype == bool:
+        raise TypeError(f"the {what} is True or False. Return a number: for x <= 1, return x - 1")
     result = np.asarray(answer, np.float64).ravel()
     if result.size != size:
         raise TypeError(f"the {what} returned {result.size} numbers where {size} belong")

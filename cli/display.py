@@ -69,7 +69,12 @@ def show_summary(summary: dict[str, Any], folder: object) -> None:
             for key, label in extras.items()
             if abs(ledger[key] or 0) > 1e-5 * (ledger["initial_storage"] or 0)
         ]
-        rows += [("ledger residual", f"{ledger['residual'] or 0:.1e} ({ledger['reference']} reference)")]
+        rows += [
+            (
+                "ledger residual",
+                f"{abs(ledger['residual'] or 0) / (ledger['cost'] or 1):.0e} of J ({ledger['reference']} reference)",
+            )
+        ]
         rows += [("settling time", summary["metrics"]["settling_time"]), ("digest", summary["digest"][:16])]
     workers, traffic = len(summary["workers"]), summary["traffic"]
     rows += [

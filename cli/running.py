@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import shlex
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from ..orchestrator.result import RunResult
 
 
-def _carry_out(start: Callable[..., RunResult], as_json: bool) -> None:
+def _carry_out(start: Callable[..., RunResult], as_json: bool, options: dict[str, Any]) -> None:
     from ..orchestrator.conductor import Interrupted
 
     try:
@@ -48,7 +49,10 @@ def _carry_out(start: Callable[..., RunResult], as_json: bool) -> None:
             and summary["steps"]
             and not summary["free_running"]
         ):
-            print(f"To go on: saddlenet resume {folder}")
+            again = [
+                word for name in ("listen", "key", "allow") if name in options for word in (f"--{name}", options[name])
+            ]
+            print(f"To go on: {shlex.join(map(str, ['saddlenet', 'resume', folder, *again]))}")
 
     emit(as_json, summary, show, STATUSES.get(summary["status"], 0))
 
@@ -76,7 +80,7 @@ def run(
         raise typer.BadParameter("it cannot go with --out", param_hint="--no-save")
     given = read_scenario(scenario, settings)
     with contextlib.nullcontext() if no_save else folder_for(out, given.name) as folder:
-        _carry_out(lambda **more: runs.run(given, out=folder, force=force, **options, **more), as_json)
+        _carry_out(lambda **more: runs.run(given, out=folder, force=force, **options, **more), as_json, options)
 
 
 @passing(*PLACEMENT, *SUPERVISION)
@@ -97,7 +101,9 @@ def resume(
     from ..studies import runs
 
     _carry_out(
-        lambda **more: runs.resume(folder, horizon=horizon, set=parse_settings(settings), **options, **more), as_json
+        lambda **more: runs.resume(folder, horizon=horizon, set=parse_settings(settings), **options, **more),
+        as_json,
+        options,
     )
 
 

@@ -188,7 +188,7 @@ def margin(scenario: ScenarioPath, settings: Settings = None, as_json: Json = Fa
     from ..studies import delay_margin
 
     with display.progress("trial") as progress:
-        found = delay_margin.margin(read_scenario(scenario, settings), progress)
+        found = delay_margin.margin(read_scenario(scenario, settings), progress=progress)
 
     def show() -> None:
         print(found["verdict"], end="\n\n")

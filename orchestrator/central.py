@@ -26,7 +26,11 @@ Entries = tuple[Ints, Ints, Floats]
 
 
 class Unsolved(Exception):
-    """The message completes "since ..."."""
+    """The message completes "since ...". `kind` is set if the problem itself is infeasible or unbounded."""
+
+    def __init__(self, message: str, kind: str | None = None) -> None:
+        super().__init__(message)
+        self.kind = kind
 
 
 def _matrix(entries: list[Entries], shape: tuple[int, int]) -> Any:
@@ -53,7 +57,7 @@ def _quadratic(
     )
     solution = clarabel.DefaultSolver(matrices[0], linear, matrices[1], bound, cones, settings).solve()
     if "PrimalInfeasible" in str(solution.status):
-        raise Unsolved("the central solve finds the constraints infeasible")
+        raise Unsolved("the central solve finds the constraints infeasible", "infeasible")
     return np.array(solution.x), np.array(solution.z)
 
 
@@ -157,9 +161,21 @@ class Central:
             fraction, point = self._search(point, move, 2 * np.abs(proposed))
             duals = duals + max(fraction, 0.5) * (proposed - duals)
             caution = max(caution / 10, 1e-12) if fraction == 1 else min(caution * 30, 1.0)
+        if self._runs_away(theta, point):
+            raise Unsolved("the central solve finds the cost unbounded below", "unbounded")
         if not best[0] <= _ACCEPTABLE:
-            raise Unsolved("the central solve finds no optimum: the problem may be unbounded or not convex")
+            raise Unsolved("the central solve finds no optimum: the problem may not be convex")
         return best[1], best[2]
+
+    def _runs_away(self, start: Floats, point: Point) -> bool:
+        """Has the search gone far, in a direction in which the cost still falls as far again?"""
+        way = point.theta - start
+        if np.abs(way).max() < 3 * (1 + np.abs(start).max()):
+            return False
+        way[np.abs(way) < 1e-6 * np.abs(way).max()] = 0.0  # These have only gone to their bounds.
+        beyond = self.at(point.theta + way)
+        falls = beyond.gradient @ way < -1e-6 * (np.abs(beyond.gradient) @ np.abs(way))
+        return bool(falls and (self._broken(beyond) <= 1e-6 * beyond.reach()).all())
 
     def _search(self, point: Point, move: Floats, penalty: Floats) -> tuple[float, Point]:
         merit, fraction = point.objective + penalty @ self._broken(point), 1.0

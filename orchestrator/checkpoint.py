@@ -31,6 +31,9 @@ class Progress:
     limit: float = 0.0  # a state past this has blown up
     first_residual: float = 0.0
     calm_since: int | None = None  # the check from which the residuals have stayed within tolerance
+    looked_at: int = 0  # the latest doubling of the run, with the residuals then and at the one before
+    later_residual: float = 0.0
+    earlier_residual: float = 0.0
     halvings: int = 0
     samples: int = 0
     frames: int = 0

@@ -20,6 +20,7 @@ from ..scenario.schedule import Grid
 from .checkpoint import Checkpoint, Progress
 from .faults import Fault
 from .plan import Plan
+from .prospects import Prospects
 from .samples import Samples
 from .team import Report, Team
 
@@ -28,12 +29,13 @@ BLOW_UP = 1e9
 _WINDOW_SECONDS = 0.3
 _WINDOW_BYTES = 16 << 20
 _CHECKPOINT_SHARE = 0.03
+_PATIENCE = 4096  # steps
 _STOPPING_TESTS, _ACCURACY_TESTS = Grid(32, 8), Grid(256, 1)
 
 
 @dataclass(frozen=True)
 class Ending:
-    """`why` is horizon, calm, cap, interrupted, inaccurate, fault or failure. The last sample is the final state."""
+    """`why` is horizon, calm, cap, interrupted, inaccurate, fault, failure, or the kind of an `Obstacle`."""
 
     why: str
     fault: Fault | None = None
@@ -66,6 +68,7 @@ class Clock:
         self.seconds = self.checkpoint_seconds = 0.0
         self._earlier = np.array([0, 0, progress.frames, progress.bytes])
         self._state: Floats | None = None  # the record at `progress.step`, if we have it
+        self._prospects: Prospects | None = None
         self._due = time.monotonic() + self.options.checkpoint_every
         model, apart = self.plan.model, len(team.crew.members) > 1
         slow = any(isinstance(batch.form, Function) for batch in (*model.costs, *model.constraints, *model.couplings))
@@ -109,7 +112,8 @@ class Clock:
         # Only the last mark can be off the grid.
         count = len(marks) - (bool(marks) and marks[-1] not in schedule.samples)
         if fault:
-            count = sum(step * self.plan.stages <= fault.tick for step in marks[:count])
+            # A loop that does not settle leaves its own stage unfinished.
+            count = sum(step * self.plan.stages <= fault.tick - (fault.kind == "unsettled") for step in marks[:count])
             count -= count > 0 and not np.isfinite(records[count - 1]).all()
         if count:
             times = schedule.step * np.array(marks[:count])
@@ -162,7 +166,25 @@ class Clock:
         due = allowed < np.inf and (ending or step in _ACCURACY_TESTS)
         if due and imbalance(self.plan, schedule.time(step), self._state) > allowed:
             return Ending("inaccurate")
-        return ending
+        return ending or (self._hopeless(self._state) if schedule.horizon is None and step in _ACCURACY_TESTS else None)
+
+    def _hopeless(self, state: Floats) -> Ending | None:
+        """Each time that the run has doubled in length without much gain, ask whether it can converge at all."""
+        progress, residual = self.progress, float(self.residual(state))
+        if progress.looked_at != progress.step:
+            progress.looked_at, progress.earlier_residual, progress.later_residual = (
+                progress.step,
+                progress.later_residual,
+                residual,
+            )
+        if progress.step < _PATIENCE or residual <= max(progress.earlier_residual / 4, self.plan.run.tolerance):
+            return None
+        now = (self.schedule.time(progress.step), self.plan.record(state))
+        self._prospects = self._prospects or Prospects(self.plan, *now)
+        self._prospects.update(*now)
+        with np.errstate(all="ignore"):
+            obstacle = self._prospects.obstacle(self.samples)
+        return Ending(obstacle.kind, message=obstacle.sentence) if obstacle else None
 
     def checkpoint(self) -> None:
         if self._keep is None:

@@ -115,6 +115,9 @@ class Conductor:
                     self._prepare(crew, replacing)
                 ending, failure = self._try_steps(crew), None
                 return ending
+            except ScenarioError as error:
+                failure = str(error)
+                raise
             except RunFailure as error:
                 failure = str(error)
                 if not (error.lost and restarts_left):
@@ -168,7 +171,8 @@ class Conductor:
             if plan.schedule.steps - (plan.schedule.last_length != found.step_length) < found.progress.step:
                 reached = found.progress.step * found.step_length
                 raise ScenarioError(
-                    f"The run has already reached t = {reached:g}. Give a later horizon.", key="run.horizon"
+                    f"The run has already reached t = {reached:g}. Give a later end.",
+                    key="run.horizon" if plan.schedule.horizon else "run.max_steps",
                 )
             self._plan, self._checkpoint = plan, found
             return

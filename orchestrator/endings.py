@@ -6,10 +6,13 @@ import numpy as np
 
 from ..agents.ledger import Books, Optimum
 from ..agents.methods import METHODS
+from ..agents.record import Record
+from ..scenario.survey import NOT_CONVEX
 from .checkpoint import Progress
 from .clock import BLOW_UP, Ending, imbalance
 from .faults import Fault
 from .plan import Plan
+from .prospects import Prospects
 from .samples import Samples
 
 MAX_HALVINGS = 20
@@ -17,10 +20,6 @@ MAX_HALVINGS = 20
 _HALVINGS_FOR_DIGITS = 10
 # No try is made that would need more steps, or agent-steps, than this to get as far as the last.
 _MOST_STEPS, _MOST_WORK = 4_000_000, 2e9
-_DELAY_ADVICE = (
-    "The links' delay is the likely cause: `saddlenet margin` finds how much this algorithm can take, "
-    "and `waves = true` under [links] makes it stable for any constant delay."
-)
 
 
 def allowed_imbalance(plan: Plan, progress: Progress) -> float:
@@ -67,11 +66,42 @@ def fault_time(plan: Plan, fault: Fault) -> float:
     return (step + METHODS[plan.run.method].offsets[stage]) * plan.schedule.step
 
 
+def _blame_links(plan: Plan) -> str:
+    """A sentence, or nothing if the links are harmless or there is a better suspect."""
+    links = plan.problem.links
+    if not (links and links.can_destabilise) or any(NOT_CONVEX in note for note in plan.notes):
+        return ""
+    given = {key for _, table in links.tables for key, value in table.items() if value}
+    if given & {"delay", "jitter", "varying", "period"} and not links.waves.all():
+        return (
+            "The links' delay is the likely cause: `saddlenet margin` finds how much this algorithm can take, "
+            "and `waves = true` under [links] makes it stable for any constant delay."
+        )
+    return (
+        "The links' lost, late or rounded packets are the likely cause: "
+        "lower gains help, and `saddlenet tune` finds some."
+    )
+
+
+def _at_the_cap(plan: Plan, final: Record) -> str:
+    links, start = plan.problem.links, plan.problem.shapes.cost.curvature.max()
+    if links and any(table.get("quantum") for _, table in links.tables):
+        return "Rounding to `quantum` limits the accuracy: raise `tolerance`, or give a `horizon`."
+    if (
+        not plan.problem.private
+        and start > 1e3 * np.abs(plan.model.probes()[0].hessian(final["theta"])[2]).max(initial=0.0) > 0
+    ):
+        return "The costs are far steeper at the start than here, which made the step or the gains tiny: start nearer."
+    return "Raise it" + (
+        "." if plan.problem.preset == "auto" else ', or try preset = "auto" if the problem is badly scaled.'
+    )
+
+
 def _advice(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> str:
-    step, links = plan.schedule.step, plan.problem.links
+    step, links = plan.schedule.step, _blame_links(plan)
     too_long = step * plan.problem.fastest_rate > 2.5 or plan.run.method != "rk4"
-    if links and links.can_destabilise and not (too_long and not plan.automatic):
-        return f"{_DELAY_ADVICE} A smaller `step` is unlikely to help."
+    if links and not (too_long and not plan.automatic):
+        return f"{links} A smaller `step` is unlikely to help."
     if plan.automatic or (not too_long and _resolved_growth(plan, samples, progress)):
         tried = f", and it was halved {progress.halvings} times" if progress.halvings else ""
         return (
@@ -79,7 +109,7 @@ def _advice(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> s
             "check that the problem is convex, bounded and feasible within the costs' domains."
         )
     advice = f"A smaller `step` than {step:g} may help; leave it out to have one chosen."
-    return f"{advice} If not: {_DELAY_ADVICE}" if links and links.can_destabilise else advice
+    return f"{advice} If not: {links}" if links else advice
 
 
 def _explain_fault(plan: Plan, fault: Fault, samples: Samples, progress: Progress) -> tuple[str, str]:
@@ -97,7 +127,7 @@ def _explain_fault(plan: Plan, fault: Fault, samples: Samples, progress: Progres
         ),
         "unsettled": (
             f"The loop through the nodes' and the edges' feed-forward did not settle {when}. "
-            "A smaller `step` will not help; lower one of the two `d`."
+            "A smaller `step` will not help; lower one of the two `d`, or give any link with a `quantum` a delay."
         ),
     }
     if fault.kind in fixed:
@@ -108,7 +138,14 @@ def _explain_fault(plan: Plan, fault: Fault, samples: Samples, progress: Progres
     return "diverged", f"{reason}\n{fault.detail}" if fault.detail else reason
 
 
-def explain(plan: Plan, ending: Ending, samples: Samples, progress: Progress, residual: float) -> tuple[str, str]:
+def explain(
+    plan: Plan,
+    ending: Ending,
+    samples: Samples,
+    progress: Progress,
+    residual: float,
+    prospects: Prospects | None = None,
+) -> tuple[str, str]:
     """The summary's status and reason."""
     if ending.fault:
         return _explain_fault(plan, ending.fault, samples, progress)
@@ -119,14 +156,16 @@ def explain(plan: Plan, ending: Ending, samples: Samples, progress: Progress, re
         return "interrupted", f"Interrupted at t = {time:.6g}, step {progress.step}."
     if residual <= tolerance:
         return "converged", f"The KKT residuals are within {tolerance:g} at t = {time:.6g}."
+    if ending.why not in ("horizon", "cap"):
+        return "finished" if ending.why == "circling" else "diverged", f"Stopped at t = {time:.6g}. {ending.message}"
     end = (
         f"the horizon t = {time:.6g}"
         if ending.why == "horizon"
         else f"the cap of {progress.step:,} steps (`max_steps`)"
     )
-    reason = f"Reached {end} with a KKT residual of {residual:.2g}, above the tolerance {tolerance:g}"
-    links = plan.problem.links
-    if links and links.can_destabilise and residual >= progress.first_residual:
-        return "finished", f"{reason} and no lower than at the start. {_DELAY_ADVICE}"
-    hint = '; the problem may be infeasible, or need preset = "auto"' if ending.why == "cap" else ""
-    return "finished", f"{reason}{hint}."
+    reason = f"Reached {end} with a KKT residual of {residual:.2g}, above the tolerance {tolerance:g}."
+    if obstacle := prospects and prospects.obstacle(samples):
+        return "finished", f"{reason} {obstacle.sentence}"
+    cause = _blame_links(plan) if residual >= progress.first_residual else ""
+    cause = cause or (_at_the_cap(plan, plan.record(samples.last()[1])) if ending.why == "cap" else "")
+    return "finished", f"{reason} {cause}".strip()

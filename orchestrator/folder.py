@@ -13,12 +13,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from .._version import __version__
-from ..scenario.document import Scenario, storable
+from ..scenario.document import INPUT_PREFIXES, Scenario, storable
 from ..scenario.errors import ScenarioError
 from . import derived
 
 FORMAT = 1
 SUMMARY, SAMPLES, SCENARIO, MANIFEST, LOG = "summary.json", "samples.h5", "scenario.toml", "run.json", "log.jsonl"
+STUDY = "study.json"  # marks the folder of a comparison or a sweep
 # In a folder that no run has marked as its own, these may be the user's, so not even --force removes them.
 _PERHAPS_THE_USERS = (SCENARIO, MANIFEST, "inputs", "checkpoint")
 _RESULTS = (SUMMARY, SAMPLES, LOG, "report.html")
@@ -67,6 +68,7 @@ class RunFolder:
         self.path = Path(path)
         self.checkpoints = self.path / "checkpoint"
         self._lock: IO[bytes] | None = None
+        self._copy: Scenario | None = None
 
     def manifest(self) -> dict[str, Any]:
         manifest = read_json(self.path / MANIFEST)
@@ -82,6 +84,8 @@ class RunFolder:
         """Is there an earlier result, which `create` would replace? Raises if it may not."""
         if self.path.exists() and not self.path.is_dir():
             raise ScenarioError("This is a file. Name a folder.", file=self.path, key="out")
+        if (self.path / STUDY).exists():
+            raise ScenarioError("It holds a comparison or a sweep. Name another folder.", file=self.path, key="out")
         present = [name for name in (*_RESULTS, *_PERHAPS_THE_USERS) if (self.path / name).exists()]
         if foreign := [name for name in present if name in _PERHAPS_THE_USERS]:
             try:
@@ -120,19 +124,21 @@ class RunFolder:
             self._lock = None
 
     def create(self, scenario: Scenario, run: str) -> None:
-        files = scenario.bundle()[1]
+        document, files = scenario.bundle()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self.hold()
-            for name in ("checkpoint", "inputs"):
-                shutil.rmtree(self.path / name, ignore_errors=True)
+            # The inputs go in first and only stale ones go out, since the scenario may be this folder's own.
+            self._copy = Scenario.unbundle(document, files, self.path)
+            self._copy.name = scenario.name
+            for stale in set(self.path.glob("inputs/*")) - {self.path / name for name in files}:
+                if stale.name.startswith(INPUT_PREFIXES):
+                    stale.unlink()
+            shutil.rmtree(self.checkpoints, ignore_errors=True)
             for name in _RESULTS:
                 (self.path / name).unlink(missing_ok=True)
             derived.discard(self.path)
             self.describe(scenario, run, {})
-            for name, content in files.items():
-                (self.path / name).parent.mkdir(exist_ok=True)
-                (self.path / name).write_bytes(content)
             self.checkpoints.mkdir()
         except OSError as error:
             raise ScenarioError(
@@ -145,6 +151,7 @@ class RunFolder:
 
         import tomli_w
 
+        scenario = self._copy or scenario  # The user's files may have changed since the run began.
         tables = scenario.tables
         defaults = {
             f"run.{key}": value for key, value in tables.run.model_dump().items() if key not in tables.run.given()

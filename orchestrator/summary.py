@@ -16,6 +16,7 @@ from ..agents import kkt
 from ..agents.arrays import Floats, Ints, starts
 from ..agents.ledger import Optimum
 from ..agents.record import Record
+from ..scenario.survey import NOT_CONVEX
 from . import derived, result_file
 from .checkpoint import Progress
 from .clock import Clock, Ending
@@ -26,6 +27,7 @@ from .folder import FORMAT, SAMPLES, SUMMARY, RunFolder, write_json
 from .log import Log
 from .metrics import metrics
 from .plan import Plan
+from .prospects import Prospects, concave_on_the_way
 from .result import RunResult
 from .samples import Samples
 
@@ -66,18 +68,13 @@ def _by_name(names: Iterable[str], values: Floats, lengths: Ints) -> dict[str, l
     return {name: flat[first:last] for name, first, last in zip(names, at, at[1:], strict=False)}
 
 
-def _reference(plan: Plan, final: Record, status: str) -> tuple[str, Optimum]:
-    own = Optimum.reached(final)
-    if status == "converged":
-        return "own", own
-    if status == "finished" and plan.run.reference == "auto" and not plan.problem.private:
-        from .central import Unsolved, central_optimum
-
-        try:
-            return "central", central_optimum(plan.model, final)
-        except Unsolved as why:
-            plan.notes.append(f"the ledger is provisional, since {why}")
-    return "provisional", own
+def _reference(plan: Plan, final: Record, status: str, prospects: Prospects) -> tuple[str, Optimum]:
+    central = prospects.central if status == "finished" else None
+    if isinstance(central, Optimum):
+        return "central", central
+    if central:
+        plan.notes.append(f"the ledger is provisional, since {central}")
+    return "own" if status == "converged" else "provisional", Optimum.reached(final)
 
 
 def _ledger(curves: Curves, reference: str, named: bool) -> dict[str, Any]:
@@ -148,8 +145,11 @@ def conclude(
             now, values = samples.last()
             final = plan.record(values)
             residuals = kkt.residuals(model, final, plan.problem.units)
-            status, reason = explain(plan, ending, samples, progress, float(residuals.worst))
-            reference, optimum = _reference(plan, final, status)
+            if not any(NOT_CONVEX in note for note in plan.notes):
+                plan.notes += filter(None, [concave_on_the_way(plan, samples)])
+            prospects = Prospects(plan, now, final)
+            status, reason = explain(plan, ending, samples, progress, float(residuals.worst), prospects)
+            reference, optimum = _reference(plan, final, status, prospects)
             curves = Curves(plan, samples, optimum, now, final)
             numbers = _numbers_of(curves, reference, residuals)
         else:

@@ -42,7 +42,7 @@ class Switchboard(Crew):
 
     def gone(self, worker: int) -> str:
         """Why a connection may have dropped."""
-        return f"has gone: it was killed, or was frozen or cut off for {self.options.timeout:g} s,"
+        return f"has gone: it was stopped or killed, or was frozen or cut off for {self.options.timeout:g} s,"
 
     def hand_over(self, worker: int, callables: list[Function]) -> None:
         """Get Python callables to a worker, by some way other than a socket."""

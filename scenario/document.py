@@ -23,6 +23,11 @@ MAX_SCENARIO_BYTES = 64 << 20
 # What stands for a Python callable in a stored scenario.
 NOT_STORED = "<a Python function>"
 _FILE_KEYS = (("network", "file"), ("nodes", "params"), ("problem", "case"), ("problem", "data"))
+INPUT_PREFIXES = tuple(f"{key}-" for _, key in _FILE_KEYS)  # of the copies in a bundle
+_DATA = {
+    ".m": '[problem], kind = "dispatch" and this as its `case`',
+    ".csv": '[problem], kind = "regression" and this as its `data`',
+} | dict.fromkeys((".gml", ".graphml"), "this as the `file` of its [network]")
 _KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^."']+?))\s*(?:\.(?!$)|$)""")
 
 
@@ -65,6 +70,10 @@ class Scenario:
         if name.startswith(PREFIX) or (name in examples() and not path.is_file()):
             path = bundled(name.removeprefix(PREFIX))
         self.file, self.name, self.folder = name, path.stem, path.absolute().parent
+        if path.suffix.lower() in _DATA:
+            raise ScenarioError(
+                f"This is data, not a scenario. Write a TOML file with {_DATA[path.suffix.lower()]}.", file=name
+            )
         text = read_text(path, self.notes, limit=MAX_SCENARIO_BYTES)
         try:
             return tomllib.loads(text.replace("\xa0", " "))

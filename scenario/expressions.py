@@ -187,7 +187,8 @@ def _finite(values: Floats, text: str) -> Floats:
     if not np.isfinite(values).all():
         where = f" for i = {np.argwhere(~np.isfinite(values))[0][-1]}" if values.shape[-1] > 1 else ""
         raise ScenarioError(
-            f"Part of {brief(text)} is infinite or undefined{where}. Look for a division by zero or a log of zero."
+            f"Part of {brief(text)} is undefined, or too large for a double (1.8e308){where}. "
+            "Look for a division by zero or a log of zero."
         )
     return values
 

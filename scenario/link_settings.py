@@ -155,6 +155,7 @@ def _whole_steps(seconds: Floats, step: float, what: str, least: int, notes: lis
             f"the {what} {seconds.flat[worst]:.6g} is not a whole number of steps of {step:.6g}, "
             f"so the {what} used is {steps.flat[worst] * step:.6g}"
             + (f"; {others:,} other values are rounded too, none by more" if others else "")
+            + "; a shorter `step` comes closer"
         )
     return steps.astype(np.int64)
 

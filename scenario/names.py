@@ -41,7 +41,12 @@ class Names(Sequence[str]):
     def find(self, name: str | int | float, kind: str, key: str) -> int:
         place = self.get(str(name))
         if place is None:
-            hint = suggest(str(name), islice(self, 5_000)) if self._count else "The network has none."
+            turned = "->".join(reversed(str(name).split("->")))
+            hint = (
+                suggest(turned if self.holds(turned) else str(name), islice(self, 5_000))
+                if self._count
+                else "The network has none."
+            )
             raise ScenarioError(f"There is no {kind} called {str(name)!r} in the network. {hint}", key=key)
         return place
 

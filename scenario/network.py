@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections import Counter
 
+import numpy as np
+
 from .document import Scenario
 from .errors import ScenarioError, suggest
 from .generators import generate
 from .limits import check_agents
-from .names import Names
+from .names import Names, some
 from .readers.topology import Topology, count_components, from_networkx, largest_component, read_topology
 from .schema import NetworkTable
 
+_SMALL = 300
+
 
 def topology_of(scenario: Scenario, table: NetworkTable, notes: list[str], connected: bool = True) -> Topology:
-    """`connected` refuses a file or a graph in several parts, which would agree on nothing."""
+    """`connected` refuses a graph in several parts, which would agree on nothing."""
     given = table.given()
     sources: list[str] = [name for name in ("edges", "generator", "file", "graph") if name in given]
     sources += ["nodes"] if "nodes" in given and sources != ["edges"] else []
@@ -36,11 +40,18 @@ def topology_of(scenario: Scenario, table: NetworkTable, notes: list[str], conne
         topology = from_networkx(table.graph, notes)
     else:
         topology = listed(table)
+    if scenario.tables.links.delay == "distance" and (np.abs(topology.position) > (360, 90)).any():
+        notes.append("the file's positions are not degrees, so check that its lengths are in km")
     if table.component:
         topology = largest_component(topology, notes)
-    elif connected and sources[0] in ("file", "graph") and (parts := count_components(topology)) > 1:
-        problem = f"The graph is disconnected: it has {parts} components, which cannot agree."
-        raise ScenarioError(f'{problem} Add component = "largest" to take the largest.', key=f"network.{sources[0]}")
+    elif connected and not table.generator and len(topology.source) and (cut_off := _cut_off(topology)):
+        problem = (
+            f"The graph is disconnected: it has {count_components(topology)} "
+            f"components, and {some(cut_off)} cannot reach the rest."
+        )
+        raise ScenarioError(
+            f'{problem} Join them, or add component = "largest" to take the largest.', key=f"network.{sources[0]}"
+        )
     check_agents(len(topology.names) + len(topology.source), "network")
     return topology
 
@@ -72,16 +83,16 @@ def node_names(topology: Topology) -> Names:
     return Names(len(topology.names), topology.names.__getitem__, topology.aliases)
 
 
-def count_parts(nodes: int, pairs: list[tuple[int, int]]) -> int:
-    """The components of a small graph, without the cost of importing SciPy."""
-    root = list(range(nodes))
-
-    def find(node: int) -> int:
-        while root[node] != node:
-            root[node] = root[root[node]]
-            node = root[node]
-        return node
-
-    for left, right in pairs:
-        root[find(left)] = find(right)
-    return sum(root[node] == node for node in range(nodes))
+def _cut_off(topology: Topology) -> list[str]:
+    """The nodes outside the largest component."""
+    size = len(topology.names)
+    # SciPy takes longer to import than a small graph takes to run.
+    if size <= _SMALL:
+        reached, before = np.arange(size) == 0, 0
+        while before < (before := int(reached.sum())):
+            joined = reached[topology.source] | reached[topology.sink]
+            reached[topology.source[joined]] = reached[topology.sink[joined]] = True
+        if reached.all():
+            return []
+    kept = set(largest_component(topology, []).names)
+    return [name for name in topology.names if name not in kept]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from .names import Names
 from .readers.table import Table, read_table
 from .schema import dotted
 
-_NAME_COLUMNS = ("node", "name", "label", "id")
+_NAME_COLUMNS = ("node", "name", "label", "id", "bus", "agent")
 
 
 class Params(Mapping[str, Any]):
@@ -115,21 +117,42 @@ class Columns(Mapping[str, Any]):
         return self._values[name]
 
 
+def _node(nodes: Names, label: str) -> int | None:
+    """A spreadsheet may have written the node 1 as 1.0."""
+    place = nodes.get(label)
+    return nodes.get(re.sub(r"^(\d+)[.,]0+$", r"\1", label)) if place is None else place
+
+
 def _rows_of(table: Table, nodes: Names, notes: list[str]) -> Ints:
     columns = {name: table.text(column) for name in _NAME_COLUMNS if (column := table.find(name)) is not None}
     for title, labels in [*columns.items(), *([("first", table.index)] if table.index else [])]:
-        places = [nodes.get(label) for label in labels]
+        places = [_node(nodes, label) for label in labels]
         known = [place for place in places if place is not None]
         if len(known) == len(set(known)) == len(nodes):
+            if extra := len(places) - len(known):
+                notes.append(f"{table.path.name}: {extra} rows name no node of the network, and are left out")
             row = {place: number for number, place in enumerate(places)}
             return np.array([row[node] for node in range(len(nodes))])
         if title == "node" or (known and not all(label.isdecimal() for label in labels)):
             missing = min(set(range(len(nodes))) - set(known), default=None)
-            fault = "names a node twice" if missing is None else f"has no row for the node {nodes[missing]!r}"
+            twice = next((place for place, count in Counter(known).items() if count > 1), 0)
+            fault = (
+                f"names the node {nodes[twice]!r} twice"
+                if missing is None
+                else f"has no row for the node {nodes[missing]!r}"
+            )
             raise ScenarioError(f"The {title} column {fault}. Give each node one row.", file=table.path)
         notes.append(
             f"{table.path.name}: the {title} column does not hold the nodes' names, so rows are taken in order"
         )
     if table.rows != len(nodes):
         raise ScenarioError(f"There are {table.rows} rows for {len(nodes)} nodes. Give each node one.", file=table.path)
+    for column, title in enumerate(table.columns):
+        places = (
+            [_node(nodes, label) for label in table.text(column)]
+            if _node(nodes, table.text(column)[0]) is not None
+            else []
+        )
+        if len(set(places) - {None}) == len(nodes) and places != list(range(len(nodes))):
+            notes.append(f"{table.path.name}: rows are taken in order; if {title!r} names the nodes, call it `node`")
     return np.arange(table.rows)

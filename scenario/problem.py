@@ -20,7 +20,7 @@ from .families.family import Family, expand
 from .gains import Layer, bank_gains
 from .link_settings import LinkSettings, link_settings
 from .names import Names
-from .network import count_parts, node_names, topology_of
+from .network import node_names, topology_of
 from .nodes import NodeData, Outline, build_nodes
 from .readers.topology import Topology
 from .schema import Document, dotted
@@ -78,10 +78,6 @@ def _build(scenario: Scenario, outlines: Mapping[str, Outline]) -> Problem:
     names = node_names(topology)
     nodes = build_nodes(scenario, tables, names, notes, outlines)
     edges = build_edges(tables, topology, names, nodes.dim, family.lengths if family else {})
-    if tables.network.edges and not tables.coupling:
-        pairs = list(zip(topology.source.tolist(), topology.sink.tolist(), strict=True))
-        if (parts := count_parts(len(names), pairs)) > 1:
-            notes.append(f"the network is disconnected: each of its {parts} components will find its own optimum")
     links = link_settings(tables, edges, names, topology.unplaced or (family.unplaced if family else []), notes)
 
     model = _without_gains(tables, nodes, edges)
@@ -151,8 +147,9 @@ def _survey(
 
     start, holder = model.primal.start, model.constraint_node
     omega = model.omega(start)[len(model.target) :] if model.couplings else NO_FLOATS
+    free = (np.bincount(holder, minlength=model.nodes) == 0)[model.column_node]
     return scaling.Shapes(
-        survey(model.costs, model.node_dim, start, lambda k: at_node(k, "The cost", "cost"), notes),
+        survey(model.costs, model.node_dim, start, lambda k: at_node(k, "The cost", "cost"), notes, free),
         survey(
             model.constraints,
             model.constraint_dim,

@@ -275,7 +275,7 @@ def _explain(error: Any, value: Any) -> ScenarioError:
     if error["type"] == "missing":
         return ScenarioError(f"This key is missing. {description}", key=dotted(*path))
     shown = repr(value) if len(repr(value)) <= 50 else repr(value)[:47] + "..."
-    if error["type"] == "literal_error" and isinstance(value, str):
+    if error["type"] == "literal_error" and isinstance(value, str) and value[:1].isalpha():
         description = f"{suggest(value, re.findall(r'[a-z][a-z0-9-]{2,}', error['ctx']['expected']))} {description}"
     return ScenarioError(f"{shown} is not valid here. {description}", key=dotted(*path))
 

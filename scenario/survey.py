@@ -7,10 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..agents.arrays import NO_FLOATS, Floats, Ints, add_by, owners
+from ..agents.arrays import NO_FLOATS, Floats, Ints, Mask, add_by, largest_by, owners
 from ..agents.callables import Function, differences, gradient_at, value_at
+from ..agents.convexity import falling_slope, least_curvature
+from ..agents.formula import Formula
 from ..agents.functions import Batch, Probe
 from .errors import ScenarioError
+
+NOT_CONVEX = "is not convex"
+_AROUND, _MOST_EXPLORED = np.array([[-2.9], [-0.9], [0.0], [0.9], [2.9]]), 200_000
 
 # Describes function k: what it is and whose, and the key that gave it.
 Describe = Callable[[int], tuple[str, str]]
@@ -31,7 +36,14 @@ class Shape:
         return np.asarray(np.sqrt(self.slope**2 + 2 * np.abs(self.value[self.owner]) * self.curvature))
 
 
-def survey(batches: Sequence[Batch], dims: Ints, points: Floats, describe: Describe, notes: list[str]) -> Shape:
+def not_convex(what: str, point: Floats) -> str:
+    return f"{what} {NOT_CONVEX} at {_shown(point)}, so the run may not converge"
+
+
+def survey(
+    batches: Sequence[Batch], dims: Ints, points: Floats, describe: Describe, notes: list[str], free: Mask | None = None
+) -> Shape:
+    """`free` marks the components that no constraint holds, whose functions are tried away from the start too."""
     owner = owners(dims)
     if not len(dims):
         return Shape(owner, NO_FLOATS, NO_FLOATS, NO_FLOATS)
@@ -50,13 +62,20 @@ def survey(batches: Sequence[Batch], dims: Ints, points: Floats, describe: Descr
             for member in batch.members[:: max(1, len(batch.members) // 16)].tolist():
                 _check_gradient(batch.form, points[probe.at[member] : probe.at[member + 1]], *describe(member))
 
-    row, column, entry = probe.hessian(points)
-    curvature = add_by(row, np.abs(entry), len(points))
-    concave = (row == column) & (entry < -1e-4 * curvature[row] - 1e-6 * np.abs(slope[row]) - 1e-12)
-    if concave.any():
-        notes.append(
-            f"{describe(int(owner[row[concave][0]]))[0]} is not convex at the start, so the run may not converge"
-        )
+    hessian = probe.hessian(points)
+    curvature = add_by(hessian[0], np.abs(hessian[2]), len(points))
+    doubt = largest_by(owner, 1e-4 * curvature + 1e-6 * np.abs(slope), len(dims)) + 1e-12
+    concave = np.flatnonzero(least_curvature(dims, hessian) < -doubt)
+    if len(concave):
+        notes.append(not_convex(describe(int(concave[0]))[0], points[owner == concave[0]]))
+    elif (
+        all(isinstance(batch.form, Formula) for batch in batches) and len(hessian[2]) and len(points) <= _MOST_EXPLORED
+    ):
+        # On the start's side of zero only, since a pole such as that of 1/x is not a fault.
+        line = points + _AROUND * np.maximum(np.abs(points), 1.0) * (True if free is None else free)
+        line[line * points < 0] = np.nan
+        if found := falling_slope(owner, line, np.array([probe(each)[1] for each in line])):
+            notes.append(not_convex(describe(found[0])[0], found[1]))
     return Shape(owner, value, slope, curvature)
 
 

@@ -6,10 +6,11 @@ import ast
 import re
 import warnings
 from functools import lru_cache
+from itertools import accumulate
 
 from .errors import ScenarioError, suggest
 
-MAX_LENGTH = 100_000
+MAX_LENGTH, MAX_DEPTH = 100_000, 100
 OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "mod", ast.Pow: "pow"}
 # Name to the fewest and the most arguments.
 FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "cosh", "softplus", "abs"), (1, 1)) | {
@@ -38,6 +39,10 @@ def parse(text: str) -> tuple[tuple[ast.expr, ...], tuple[str, ...]]:
     """The sides of an expression, and the relations between them: one side and none, unless it compares."""
     if len(text) > MAX_LENGTH:
         raise ScenarioError(f"The expression has more than {MAX_LENGTH:,} characters. Give it as a Python function.")
+    if max(accumulate((letter == "(") - (letter == ")") for letter in text), default=0) > MAX_DEPTH:
+        raise ScenarioError(
+            f"{brief(text)} is nested more than {MAX_DEPTH} brackets deep. Give it as a Python function."
+        )
     try:
         if "#" in text:
             raise SyntaxError

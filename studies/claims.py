@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..agents.arrays import Floats, Ints, add_by
+from ..agents.kkt import violation
+from ..agents.methods import METHODS
 from ..agents.record import Record
 from ..orchestrator.central import Unsolved, central_optimum
 from ..orchestrator.curves import Curves
@@ -36,7 +38,7 @@ class Check:
 CLAIMS = {
     "kkt": "The run converges to the optimum that a central solver finds",
     "ledger": "Every agent has V(T) - V(0) + J = S + P, with J >= 0",
-    "cost": "The total cost J equals the initial storage V(0), plus P if perturbed",
+    "cost": "The total cost J equals the initial storage V(0)",
     "storage": "The storage V never rises",
     "lemma1": "Lemma 1: sigma1 is a sum of Bregman divergences, and those of G bound sigma2 + sigma4",
     "lemma2": "Lemma 2: the running cost is never negative, and is zero at the equilibrium",
@@ -55,8 +57,10 @@ def judged(name: str, error: float, tolerance: float, detail: str) -> Check:
 
 
 def _tolerance(curves: Curves) -> float:
-    model = curves.plan.model
-    return SWITCHING if model.traits.constrained or model.couplings else SMOOTH
+    plan = curves.plan
+    # An automatic step is only as short as its method's own standard asks.
+    least = METHODS[plan.run.method].imbalance if plan.automatic else 0.0
+    return max(least, SWITCHING if plan.model.traits.constrained or plan.model.couplings else SMOOTH)
 
 
 def _size(summary: Summary) -> float:
@@ -72,11 +76,12 @@ def kkt(curves: Curves, summary: Summary) -> Check:
         return skipped("kkt", str(why))
     objective = float(model.probes()[0](optimum.theta)[0].sum())
     apart = float(np.abs(final["theta"] - optimum.theta).max() / max(1.0, np.abs(optimum.theta).max()))
-    # Along a flat direction θ may differ where the objective does not.
+    # Along a flat direction θ may differ where the objective does not, so a feasible point is judged by its cost.
     error = max(
         abs(summary["objective"] - objective)
         / max(1.0, abs(objective), float(np.abs(optimum.gradient * optimum.theta).sum())),
-        apart / 10,
+        float(violation(model, final))
+        / max(1.0, float(np.abs(model.omega(optimum.theta)).max(initial=0.0)), float(np.abs(optimum.theta).max())),
     )
     detail = f"objective {summary['objective']:.8g} against {objective:.8g}; theta differs by {apart:.1e}"
     return judged("kkt", error, max(SMOOTH, 100 * curves.plan.run.tolerance), detail)
@@ -97,8 +102,8 @@ def ledger(curves: Curves, summary: Summary) -> Check:
 
 def cost(curves: Curves, summary: Summary) -> Check:
     books = summary["ledger"]
-    due = books["initial_storage"] + books["perturbation"]
-    detail = f"J = {books['cost']:.8g}, V(0) = {books['initial_storage']:.8g}, P = {books['perturbation']:.3g}"
+    due = books["initial_storage"]
+    detail = f"J = {books['cost']:.8g}, V(0) = {books['initial_storage']:.8g}"
     return judged("cost", abs(books["cost"] - due) / _size(summary), _tolerance(curves), detail)
 
 

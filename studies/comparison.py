@@ -92,13 +92,14 @@ def compare(
     scenario: Source,
     algorithms: Sequence[str] | Mapping[str, str | Mapping[str, Any]] = PAPERS_THREE,
     *,
+    set: Mapping[str, Any] | None = None,
     yardstick: str = "settling_time",
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
     **options: Any,
 ) -> Comparison:
     """Run a scenario once for each algorithm: a preset's name, "own" for the scenario's, or an [algorithm] table."""
-    given, folder = Scenario(scenario), None if out is None else Path(out)
+    given, folder = Scenario(scenario, set), None if out is None else Path(out)
     check_yardstick(yardstick)
     named = algorithms if isinstance(algorithms, Mapping) else {name: name for name in algorithms}
     if not named:

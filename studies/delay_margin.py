@@ -6,7 +6,7 @@ It is measured by bisection: each trial starts the network just off the optimum,
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +28,8 @@ from .linearised import MAX_VARIABLES, Loop, predicted_margin
 PRECISION = 0.002
 # The search's range and each trial's length, in units of the network's fastest time constant.
 SHORTEST, FIRST, LONGEST, DURATION = 2e-3, 0.25, 300.0, 5000.0
-_NUDGE, _BLOCKS, _SAMPLES, _MOST_STEPS = 1e-6, 24, 64, 500_000
+_NUDGE, _BLOCKS, _SAMPLES, _MOST_STEPS = 1e-6, 24, 64, 2_000_000
+_MOST_WORK = 2e7  # agent-steps in a trial
 
 
 def _without_delay(scenario: Scenario) -> Scenario:
@@ -89,7 +90,11 @@ def _grows(problem: Problem, delay: float) -> bool:
     plan = Plan(replace(problem, links=links), step=step)
     simulator = Simulator(plan.parts(None)[0][1])
     simulator.begin()
-    block = max(4 * _SAMPLES, int(min(max(DURATION / rate, 300 * delay) / step, _MOST_STEPS)) // _BLOCKS)
+    most = min(_MOST_STEPS, max(_MOST_STEPS / 8, _MOST_WORK / plan.model.agents))
+    # A short delay feeds an oscillation slowly, and a long one makes it slow.
+    block = max(
+        4 * _SAMPLES, int(min(max(DURATION / rate, 300 * delay, 100 / (delay * rate**2)) / step, most)) // _BLOCKS
+    )
     # Samples at uneven times cannot fall in step with an oscillation.
     offsets = (
         np.sort(
@@ -112,18 +117,22 @@ def _grows(problem: Problem, delay: float) -> bool:
     return later > 1.05 * earlier and (not links.waves.any() or later > sum(sizes[: _BLOCKS // 4]))
 
 
-def bisect(grows: Callable[[float], bool], unit: float) -> float:
-    """The least delay that grows: 0 if the shortest does, and infinite if the longest does not."""
-    low = high = FIRST * unit
+def bisect(grows: Callable[[float], bool], unit: float, hint: float) -> float:
+    """The least delay that grows: 0 if the shortest does, and infinite if the longest does not.
+
+    A `hint` that is positive and finite only says where to begin, and widens the range to include it.
+    """
+    low = high = 0.7 * hint if 0 < hint < math.inf else FIRST * unit
+    shortest, longest = min(SHORTEST * unit, low / 4), max(LONGEST * unit, 8 * low)
     if grows(high):
-        while (low := high / 2) >= SHORTEST * unit and grows(low):
+        while (low := high / 2) >= shortest and grows(low):
             high = low
-        if low < SHORTEST * unit:
+        if low < shortest:
             return 0.0
     else:
-        while (high := 2 * low) <= LONGEST * unit and not grows(high):
+        while (high := 2 * low) <= longest and not grows(high):
             low = high
-        if high > LONGEST * unit:
+        if high > longest:
             return math.inf
     while high > low * (1 + PRECISION):
         middle = math.sqrt(low * high)
@@ -131,7 +140,11 @@ def bisect(grows: Callable[[float], bool], unit: float) -> float:
     return math.sqrt(low * high)
 
 
-def _verdict(measured: float, trials: list[float]) -> str:
+def _verdict(measured: float, predicted: float, trials: list[float]) -> str:
+    if math.isnan(measured):
+        return (
+            f"Stability is predicted to be lost at a delay of {predicted:.4g}. The growth there is too slow to measure."
+        )
     if measured == 0:
         return f"There is no margin: every delay tried, down to {min(trials):.2g}, is unstable."
     if measured == math.inf:
@@ -139,9 +152,14 @@ def _verdict(measured: float, trials: list[float]) -> str:
     return f"Stability is lost at a delay of {measured:.4g} in each direction of every link."
 
 
-def margin(scenario: Source, progress: Callable[[float, float | None], None] | None = None) -> dict[str, Any]:
+def margin(
+    scenario: Source,
+    *,
+    set: Mapping[str, Any] | None = None,
+    progress: Callable[[float, float | None], None] | None = None,
+) -> dict[str, Any]:
     """`measured` and `predicted` are 0 where there is no margin, and None where there is no limit or no prediction."""
-    given = Scenario(scenario)
+    given = Scenario(scenario, set)
     if build(given).private:
         raise ScenarioError("A margin needs every cost, and some are private.", file=given.file)
     problem = build(_without_delay(given))
@@ -163,8 +181,7 @@ def margin(scenario: Source, progress: Callable[[float, float | None], None] | N
             progress(len(trials), None)
         return _grows(problem, delay)
 
-    with np.errstate(all="ignore"):
-        measured, (predicted, frequency) = bisect(grows, unit), (math.inf, None)
+    predicted, frequency = math.inf, None
     if problem.links:
         notes.append(
             "wave links are passive for any constant delay"
@@ -183,6 +200,10 @@ def margin(scenario: Source, progress: Callable[[float, float | None], None] | N
     notes += ["these are the gains that `auto` takes without delay; given one, it slows down to suit"] * (
         problem.preset == "auto"
     )
+    with np.errstate(all="ignore"):
+        measured = bisect(grows, unit, predicted)
+    if 0 < predicted < math.inf and not 0 < measured < math.inf:
+        measured = math.nan
     values = {"measured": measured, "predicted": predicted}
     finite = {name: value if value < math.inf else None for name, value in values.items()}
-    return finite | {"frequency": frequency, "verdict": _verdict(measured, trials), "notes": notes}
+    return finite | {"frequency": frequency, "verdict": _verdict(measured, predicted, trials), "notes": notes}

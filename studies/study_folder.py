@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ..orchestrator import derived
-from ..orchestrator.folder import read_json, write_json
+from ..orchestrator.folder import MANIFEST, STUDY, read_json, write_json
 from ..scenario.errors import ScenarioError
 
 FORMAT = 1
-STUDY = "study.json"
 
 
 def read_study(folder: Path) -> dict[str, Any] | None:
@@ -28,6 +27,8 @@ def read_study(folder: Path) -> dict[str, Any] | None:
 
 def claim(folder: Path, files: tuple[str, ...], force: bool) -> None:
     """Make sure that a study may write `files` here, and clear away an earlier one's."""
+    if (folder / MANIFEST).exists():
+        raise ScenarioError("It holds a single run. Name another folder.", file=folder, key="out")
     if not force and (read_study(folder) or any((folder / name).exists() for name in files)):
         raise ScenarioError(
             "It holds an earlier result. Name another folder, or add --force to replace it.", file=folder, key="out"

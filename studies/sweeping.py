@@ -141,10 +141,13 @@ def parse_vary(text: str) -> tuple[str, list[Any]]:
 
 
 def identity(scenario: Scenario, vary: Mapping[str, Sequence[Any]], seeds: int) -> str:
+    """Equal for two sweeps only if their points are, down to the contents of any files that the values name."""
+    grid = plain(vary)
+    first = {key: values[0] for key, values in grid.items() if values}
+    named = (first | {key: value} for key, values in grid.items() for value in values if isinstance(value, str | dict))
+    files = [fingerprint(scenario.set(each), ()) for each in (first, *named)]
     try:
-        return hashlib.sha256(
-            json.dumps([fingerprint(scenario, ()), plain(vary), seeds], allow_nan=False).encode()
-        ).hexdigest()[:16]
+        return hashlib.sha256(json.dumps([files, grid, seeds], allow_nan=False).encode()).hexdigest()[:16]
     except (TypeError, ValueError):
         raise ScenarioError("The values must be finite numbers, text, lists or tables.", key="vary") from None
 
@@ -195,6 +198,7 @@ def sweep(
     scenario: Source,
     vary: Mapping[str, Sequence[Any]],
     *,
+    set: Mapping[str, Any] | None = None,
     seeds: int = 1,
     jobs: int | None = None,
     yardstick: str = "settling_time",
@@ -207,8 +211,9 @@ def sweep(
 
     A point that diverges is a result. With `out`, the same call later runs only the points that are missing.
     """
-    given, folder, grid = Scenario(scenario), None if out is None else Path(out), plain(vary)
+    given, folder, grid = Scenario(scenario, set), None if out is None else Path(out), plain(vary)
     check_yardstick(yardstick)
+    runs.options_from(options)  # A wrong one is refused before the folder is claimed.
     points, done = _points(given, grid, seeds), {}
     with contextlib.ExitStack() as stack:
         if folder:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import ROUND_DOWN, Context
 from typing import Any
@@ -166,6 +166,7 @@ class _Search:
 def tune(
     scenario: Source,
     *,
+    set: Mapping[str, Any] | None = None,
     yardstick: str = "squared_error",
     budget: int = 300,
     bound: float = 4.0,
@@ -173,7 +174,7 @@ def tune(
     progress: Callable[[float, float | None], None] | None = None,
 ) -> dict[str, Any]:
     """`algorithm` is the best of `budget` tries; `before` and `after` are the yardstick's mean over `seeds`."""
-    given = Scenario(scenario, {"run.reference": None})
+    given = Scenario(scenario, set).set({"run.reference": None})
     for key, value, least in (("budget", budget, 1), ("bound", bound, 1), ("seeds", seeds, 0)):
         if not least < value < math.inf:
             raise ScenarioError(f"{value!r} is not valid. Give a number above {least}.", key=key)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ..agents.arrays import add_by
 from ..agents.model import Model
 from ..orchestrator.curves import Curves
 from ..orchestrator.errors import RunFailure
+from ..orchestrator.prospects import convergence_is_proved
 from ..scenario.document import Scenario, Source
 from . import claims, runs
 from .claims import CLAIMS, Check, Summary, judged, skipped
@@ -32,22 +33,6 @@ def _to_the_limit(scenario: Scenario, options: dict[str, Any], made: Run | None 
     if summary["status"] != "finished" or scenario.tables.run.horizon is None:
         return curves, summary
     return _run(scenario.set({"run.horizon": None, "run.sample": None}), options)
-
-
-def _convergence_is_proved(curves: Curves) -> bool:
-    """For strictly convex costs, or if every node has an auxiliary state or feed-forward."""
-    primal, theta = curves.plan.model.primal, curves.optimum.theta
-    if ((np.bincount(primal.owner, minlength=len(theta)) > 0) | (primal.d > 0)).all():
-        return True
-    probe = curves.plan.model.probes()[0]
-    row, column, value = probe.hessian(theta)
-    if (2 * add_by(row, value * (row == column), len(theta)) > add_by(row, np.abs(value), len(theta)) + 1e-9).all():
-        return True
-    if len(theta) > 2000:
-        return False
-    dense = np.zeros((len(theta), len(theta)))
-    dense[row, column] = value
-    return bool(np.linalg.eigvalsh(dense)[0] > 1e-7 * np.abs(dense).max())
 
 
 def _trial_perturbation(model: Model, storage: float) -> dict[str, str]:
@@ -71,7 +56,8 @@ def _perturbation(scenario: Scenario, optimal: Run, given: Run, options: dict[st
     if optimal[1]["status"] != "converged":
         return skipped("perturbation", "the run has no limit")
     perturbed = given if given is not optimal else _to_the_limit(scenario.set({"perturbation": trial}), options)
-    if perturbed[1]["status"] != "converged":
+    books = perturbed[1]["ledger"]
+    if perturbed[1]["status"] != "converged" or books["final_storage"] > 1e-6 * books["cost"]:
         return skipped("perturbation", "the perturbed run does not reach a limit")
     return claims.perturbation(*optimal, *perturbed)
 
@@ -88,8 +74,9 @@ def _checks(scenario: Scenario, first: Run, options: dict[str, Any]) -> list[Che
         checks = [claims.kkt(*limit)]
     elif not ideal:
         checks = [skipped("kkt", f"{imperfect}, and the run has not converged")]
-    elif limit[1]["status"] == "finished" and not (
-        limit[1]["ledger"]["reference"] == "central" and _convergence_is_proved(limit[0])
+    elif not limit[1]["fault"] and not (
+        limit[1]["ledger"]["reference"] == "central"
+        and convergence_is_proved(limit[0].plan.model, limit[0].optimum.theta)
     ):
         checks = [
             skipped(
@@ -105,8 +92,8 @@ def _checks(scenario: Scenario, first: Run, options: dict[str, Any]) -> list[Che
     return [
         *checks,
         claims.ledger(*run),
-        claims.cost(*limit)
-        if ideal and limit[1]["status"] == "converged"
+        claims.cost(*optimal)
+        if ideal and optimal[1]["status"] == "converged"
         else skipped("cost", "the run has no limit" if ideal else imperfect),
         claims.storage(*optimal) if ideal else skipped("storage", imperfect),
         claims.lemma1(*run),
@@ -115,9 +102,11 @@ def _checks(scenario: Scenario, first: Run, options: dict[str, Any]) -> list[Che
     ]
 
 
-def verify(scenario: Source, **options: Any) -> dict[str, Any]:
+def verify(scenario: Source, *, set: Mapping[str, Any] | None = None, **options: Any) -> dict[str, Any]:
     """Test the paper's claims. `holds` is true if none that applies fails; `run` is the scenario's summary."""
-    given = Scenario(scenario, {"run.reference": None})
+    given = Scenario(scenario, set).set({"run.reference": None, "run.max_steps": None})
+    # The claims are about the limit, so the run must come nearer to it than they are tested to.
+    given = given.set({"run.tolerance": min(given.tables.run.tolerance, 1e-6)})
     first = _run(given, options)
     with np.errstate(all="ignore"):
         checks = _checks(given, first, options | {"log_level": options.get("log_level", "error")})

@@ -78,3 +78,8 @@ def test_callables_are_never_stored_and_resume_asks_for_them(tmp_path):
     with pytest.raises(saddlenet.ScenarioError, match="node 'v1' are not those"):
         saddlenet.resume("run", scenario.set({"node.v1.cost": lambda x: x**2}))
     assert saddlenet.resume("run", scenario).summary["theta"]["v1"] == pytest.approx([PAPER_OPTIMUM])
+
+
+def test_constraint_that_answers_true_or_false_is_refused():
+    with pytest.raises(saddlenet.ScenarioError, match="True or False"):
+        saddlenet.run("paper", set={"node.v1.constraints": [lambda x: x[0] <= 1]})

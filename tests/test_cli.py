@@ -152,3 +152,25 @@ def test_large_network_leaves_its_tables_to_the_result_file():
     assert "theta" not in result.summary and "agents" not in result.summary["ledger"]
     assert result.summary["ledger"]["reference"] == "central"
     assert result.cost[-1].sum() == pytest.approx(result.summary["ledger"]["cost"])
+
+
+def test_stored_scenario_can_be_run_again_into_its_own_folder():
+    first = saddlenet.run("dispatch", set={"run.horizon": 9.0}, out="run").summary
+    assert saddlenet.run("run/scenario.toml", out="run", force=True).summary["digest"] == first["digest"]
+    assert saddlenet.resume("run").summary["digest"] == first["digest"]
+
+
+def test_input_that_vanishes_during_the_run_does_no_harm(tmp_path):
+    (tmp_path / "c.csv").write_text("c,q\n1,1\n2,1\n")
+    scenario = saddlenet.Scenario(ring(2), {"nodes.params": "c.csv"})
+    result = saddlenet.run(scenario, out="run", progress=lambda *_: (tmp_path / "c.csv").unlink(missing_ok=True))
+    assert saddlenet.resume("run").summary["digest"] == result.summary["digest"]
+
+
+def test_runs_and_studies_keep_out_of_each_others_folders():
+    saddlenet.run("paper", out="run")
+    saddlenet.sweep("paper", {"run.seed": [1]}, out="sweep")
+    with pytest.raises(saddlenet.ScenarioError, match="single run"):
+        saddlenet.sweep("paper", {"run.seed": [1]}, out="run", force=True)
+    with pytest.raises(saddlenet.ScenarioError, match="a sweep"):
+        saddlenet.run("paper", out="sweep", force=True)

@@ -116,12 +116,57 @@ def test_no_run_table_is_needed():
     assert summary["metrics"]["settling_time"] == pytest.approx(4.16, abs=0.06)
 
 
-def test_run_that_never_converges_stops_at_its_cap():
-    summary = saddlenet.run(
-        case("linear-program"), set={"algorithm": {"preset": "standard"}, "run": {"max_steps": 9000}}
-    ).summary
+def test_run_stops_at_its_cap():
+    summary = saddlenet.run("ring", set={"links.quantum": 0.01, "run.max_steps": 9000}).summary
     assert (summary["status"], summary["steps"]) == ("finished", 9000)
-    assert "cap" in summary["reason"]
+    assert "cap" in summary["reason"] and "quantum" in summary["reason"]
+
+
+APART = {"node.0.constraints": ["x >= 1"], "node.5.constraints": ["x <= 0"]}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "settings", "status", "words"),
+    [
+        ("ring", APART, "diverged", "seem infeasible"),
+        ("ring", APART | {"links.delay": 0.02}, "diverged", "seem infeasible"),
+        (
+            "ring",
+            {"node.0.constraints": ["(x - 3)^2 <= 1"], "node.5.constraints": ["x^2 <= 1"]},
+            "diverged",
+            "seem infeasible",
+        ),
+        ("ring", APART | {"run.horizon": 20.0}, "finished", "seem infeasible"),
+        ("ring", {"nodes.cost": "x"}, "diverged", "seems unbounded"),
+        ("ring", {"nodes.cost": "-log(x)", "nodes.start": 1}, "diverged", "seems unbounded"),
+        ("constrained", {"nodes.constraints": ["x <= most"], "node.chairs.cost": "x"}, "diverged", "seems unbounded"),
+        (case("linear-program"), {"algorithm": {"preset": "standard"}, "run": None}, "finished", '"auxiliary"'),
+        ("constrained", {"algorithm.preset": "standard"}, "finished", "circling"),
+    ],
+)
+def test_hopeless_run_ends_soon_and_says_why(scenario, settings, status, words):
+    summary = saddlenet.run(scenario, set=settings).summary
+    assert summary["status"] == status
+    assert words in summary["reason"]
+    assert summary["steps"] <= 33_000
+
+
+@pytest.mark.parametrize(("settings", "words"), [(APART, "seem infeasible"), ({"nodes.cost": "x"}, "seems unbounded")])
+def test_hopeless_run_is_seen_without_a_central_solve_too(settings, words):
+    summary = saddlenet.run("ring", set=settings | {"run.reference": "own"}).summary
+    assert words in summary["reason"]
+    assert summary["steps"] < 300_000
+
+
+def test_loop_that_cannot_settle_keeps_only_real_samples():
+    settings = {
+        "links.quantum": 0.01,
+        "algorithm.primal.d": 0.1,
+        "run": {"horizon": 5.0, "step": 0.1, "method": "euler"},
+    }
+    result = saddlenet.run(ring(4), set=settings)
+    assert "quantum" in result.summary["reason"]
+    assert all(result.t < result.summary["fault"]["time"])
 
 
 @pytest.mark.parametrize(

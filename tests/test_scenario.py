@@ -82,7 +82,7 @@ BAD = [
     ({"links.outages": [[2, 1]]}, "links.outages", "[from, to]"),
     ({"links.varying": "sin(t)"}, "links.varying", "negative"),
     ({"node.v4.cost": "x"}, "node.v4", "no node called"),
-    ({"edge.v2->v1.start": 1}, 'edge."v2->v1"', "no edge called"),
+    ({"edge.v2->v1.start": 1}, 'edge."v2->v1"', "Did you mean 'v1->v2'"),
     ({"edge.v1->v2.inequality.d": 1}, 'edge."v1->v2".inequality', "not an inequality"),
     ({"node.v1.cost": None}, "node.v1.cost", "no cost"),
     ({"node.v1.cost": "abs(x)"}, "node.v1.cost", "continuous gradient"),
@@ -92,8 +92,9 @@ BAD = [
     ({"node.v1.cost": "q*x"}, "node.v1.cost", "'q'"),
     ({"node.v1.cost": "ln(x)"}, "node.v1.cost", "no function"),
     ({"node.v1.cost": "x[1]"}, "node.v1.cost", "dim"),
-    ({"node.v1.cost": "9^9^9^9*x"}, "node.v1.cost", "infinite"),
-    ({"node.v1.cost": "(" * 5000 + "x" + ")" * 5000}, "node.v1.cost", "'((("),
+    ({"node.v1.cost": "9^9^9^9*x"}, "node.v1.cost", "too large"),
+    ({"node.v1.cost": "(" * 5000 + "x" + ")" * 5000}, "node.v1.cost", "100 brackets deep"),
+    ({"network.edges": [["v1", "v2"], ["v3", "v4"], ["v2", "v5"]]}, "network.edges", "v3, v4 cannot reach"),
     ({"node.v1.cost": "__import__('os').system('touch made')"}, "node.v1.cost", "not"),
     ({"node.v1.cost": "x.real"}, "node.v1.cost", "not allowed"),
     ({"node.v1.cost": "[x for x in x]"}, "node.v1.cost", "not"),
@@ -128,8 +129,33 @@ def test_bad_input_names_the_file_the_key_and_the_remedy(settings, key, remedy, 
     assert not list(tmp_path.iterdir())
 
 
-def test_concave_function_gets_a_warning():
-    assert "not convex" in check(saddlenet.Scenario("paper", {"node.v1.constraints": ["x^2 >= 1"]}))["warnings"][0]
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"node.v1.constraints": ["x^2 >= 1"]}, "A constraint of node 'v1' is not convex at 2,"),
+        ({"node.v2": {"cost": "x^3"}}, "The cost of node 'v2' is not convex at -1.9,"),
+        (
+            {"nodes.dim": 2, "node": None, "nodes.cost": "x[0]^2 + x[1]^2 + 3*x[0]*x[1]"},
+            "node 'v1' is not convex at [0., 0.]",
+        ),
+        ({"coupling.c": {"terms": {"v3": 2}, "constraint": "sqrt(w) <= 3"}}, "edge 'c' is not convex at 2,"),
+    ],
+)
+def test_function_that_is_not_convex_gets_a_warning_with_its_agent_and_the_point(settings, words):
+    assert words in check(saddlenet.Scenario("paper", settings))["warnings"][0]
+
+
+def test_concavity_that_only_the_run_meets_is_told_too():
+    settings = {"node.v1.cost": "-50*x + 0.5*x^2 + 9*exp(-(x - 20)^2)", "run.horizon": 2.0}
+    assert check(saddlenet.Scenario("paper", settings))["warnings"] == []
+    assert "node 'v1' is not convex at 19." in saddlenet.run("paper", set=settings).summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "node", [{"cost": "1/x", "start": 0.5}, {"cost": "x^3", "constraints": ["x >= 0"]}, {"cost": "huber(x)"}]
+)
+def test_function_that_is_convex_where_it_matters_gets_none(node):
+    assert check(saddlenet.Scenario("paper", {"node.v1": node}))["warnings"] == []
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -146,6 +172,13 @@ def test_params_from_a_table_go_by_node_name(tmp_path):
         '[network]\nedges = [["a", "b"]]\n[nodes]\ncost = "x^2"\nstart = "q"\nparams = "p.csv"\n'
     )
     assert problem_of("data/s.toml").model.primal.start.tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(("title", "starts", "warned"), [("bus", [10, 20, 30], False), ("site", [30, 10, 20], True)])
+def test_params_are_never_silently_matched_in_the_wrong_order(title, starts, warned, tmp_path):
+    (tmp_path / "p.csv").write_text(f"{title},c\n3,30\n1.0,10\n2,20\n")
+    problem = problem_of({"network": {"nodes": [1, 2, 3]}, "nodes": {"cost": "x^2", "start": "c", "params": "p.csv"}})
+    assert (problem.model.primal.start.tolist(), bool(problem.notes)) == (starts, warned)
 
 
 def test_own_tables_merge_key_by_key():

@@ -44,14 +44,15 @@ def test_every_claim_holds_on_ideal_links(name):
     assert set(statuses(case(name)).values()) == {"holds"}
 
 
-def test_a_short_horizon_refutes_nothing():
-    assert set(statuses("paper", {"run.horizon": 1.0}).values()) == {"holds"}
+@pytest.mark.parametrize("run", [{"horizon": 1.0}, {"max_steps": 50}, {"tolerance": 0.01}, {"method": "euler"}])
+def test_a_rough_run_refutes_nothing(run):
+    assert set(statuses("paper", {"run": run}).values()) == {"holds"}
 
 
 def test_claims_whose_premises_fail_are_not_applicable():
     skipped = {name for name, status in statuses(case("triangle-delay")).items() if status != "holds"}
     assert skipped == {"cost", "storage", "perturbation"}
-    circling = statuses(case("linear-program"), {"algorithm": {"preset": "standard"}, "run.max_steps": 20_000})
+    circling = statuses(case("linear-program"), {"algorithm": {"preset": "standard"}})
     assert (circling["kkt"], circling["ledger"]) == ("not applicable", "holds")
 
 
@@ -108,6 +109,12 @@ def test_margin_with_unequal_costs_and_an_active_constraint():
     near = {"run": {"horizon": 3000.0, "step": found["measured"] / 20}}
     below, above = (saddlenet.run(bound, set=near | {"links.delay": share * found["measured"]}) for share in (0.8, 1.2))
     assert below.summary["status"] == "converged" != above.summary["status"]
+
+
+@pytest.mark.parametrize("settings", [{"node.0.cost": "700*x^2"}, {"nodes.cost": "20*(x - i)^2"}])
+def test_margin_far_from_the_networks_fastest_time_scale(settings):
+    found = saddlenet.margin(saddlenet.Scenario(quadratic_ring(4, 1), settings))
+    assert found["measured"] == pytest.approx(found["predicted"], rel=0.02)
 
 
 def test_margin_says_when_there_is_none_or_no_limit():

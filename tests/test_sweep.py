@@ -3,7 +3,7 @@ import json
 import signal
 
 import pytest
-from support import command, command_json, start, wait_for
+from support import command, command_json, ring, start, wait_for
 
 import saddlenet
 from saddlenet.studies.sweeping import parse_vary
@@ -67,3 +67,13 @@ def test_bad_value_is_refused_before_anything_runs(tmp_path):
 )
 def test_values_to_vary(text, values):
     assert parse_vary(text) == ("k", values)
+
+
+def test_sweep_over_a_file_that_has_changed_is_another_sweep(tmp_path):
+    for name in "ab":
+        (tmp_path / f"{name}.csv").write_text("c,q\n1,1\n2,1\n")
+    study = {"scenario": ring(2), "vary": {"nodes.params": ["a.csv", "b.csv"]}, "out": "s", "jobs": 1}
+    saddlenet.sweep(**study)
+    (tmp_path / "b.csv").write_text("c,q\n10,1\n20,1\n")
+    with pytest.raises(saddlenet.ScenarioError, match="earlier result"):
+        saddlenet.sweep(**study)

@@ -188,7 +188,9 @@ def build(scenario: Scenario, table: ProblemTable, notes: list[str]) -> Family:
             dict(zip(terms, (-prices).tolist(), strict=False)),
         )
         island_prices = [float(np.mean([by_bus[bus] for bus in island])) for island in islands]
-        dispatch = {unit.name: unit.fixed + sum(output[block.name] for block in unit.blocks) for unit in units}
+        dispatch = {
+            unit.name: unit.fixed + sum(min(max(output[b.name], b.low), b.high) for b in unit.blocks) for unit in units
+        }
         return {"price": island_prices[0], "cost": objective, "dispatch": dispatch, "island_prices": island_prices}
 
     return Family(with_agents(scenario.tables, nodes, couplings), answer)

@@ -108,6 +108,8 @@ def build(scenario: Scenario, problem: ProblemTable, notes: list[str]) -> Family
         else range(len(table.columns))
     )
     features = [column for column in dict.fromkeys(chosen) if column != target]
+    if problem.features and len(features) < len(problem.features):
+        raise ScenarioError("It lists the target, or a column twice. Remove that.", key="problem.features")
     if not 0 < len(features) <= MAX_FEATURES:
         raise ScenarioError(
             f"There are {len(features)} columns to fit, and 1 to {MAX_FEATURES} are allowed. List some.",

@@ -1,0 +1,146 @@
+"""Why a run is not converging: its constraints may be infeasible, its cost unbounded, or its algorithm undamped."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..agents.arrays import Floats, largest_by
+from ..agents.convexity import falling_slope, least_curvature
+from ..agents.ledger import Books, Optimum
+from ..agents.model import Model
+from ..agents.record import Record
+from ..scenario.survey import not_convex
+from .plan import Plan
+from .samples import Samples
+
+# Where no central solve is allowed, a steady drift is all the evidence, and it must last this long.
+_DRIFT_STEPS, _DRIFT_TIME = 1 << 16, 1000.0
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    kind: str  # infeasible, unbounded or circling
+    sentence: str
+
+
+def convergence_is_proved(model: Model, theta: Floats) -> bool:
+    """For costs that are strictly convex at θ, or if every node has an auxiliary state or feed-forward."""
+    primal = model.primal
+    if ((np.bincount(primal.owner, minlength=len(theta)) > 0) | (primal.d > 0)).all():
+        return True
+    hessian = model.probes()[0].hessian(theta)
+    largest = largest_by(model.column_node[hessian[0]], hessian[2], model.nodes)
+    return bool((least_curvature(model.node_dim, hessian) > 1e-7 * largest + 1e-12).all())
+
+
+def concave_on_the_way(plan: Plan, samples: Samples) -> str | None:
+    """A warning, if the samples show a function whose slope fell."""
+    model, describe = plan.model, plan.problem.describe
+    for _, values in samples.chunks():
+        record = plan.record(values)
+        sets = (
+            ("The cost", np.arange(model.nodes), model.column_node, record["theta"], record["gradient"]),
+            (
+                "A constraint",
+                model.holder("local"),
+                model.slope_constraint,
+                record["theta"][:, model.slope_column],
+                record["local_slope"],
+            ),
+            ("The constraint", model.holder("coupling"), model.row_coupling, record["omega"], record["coupling_slope"]),
+        )
+        for what, holder, owner, points, slopes in sets:
+            if found := falling_slope(owner, points, slopes):
+                return not_convex(f"{what} of {describe(int(holder[found[0]]))}", found[1])
+    return None
+
+
+class Prospects:
+    """Looks at a run from its latest record. The central solve is made at most once."""
+
+    def __init__(self, plan: Plan, time: float, record: Record) -> None:
+        self._plan, self._time, self._record = plan, time, record
+
+    def update(self, time: float, record: Record) -> None:
+        self._time, self._record = time, record
+
+    @cached_property
+    def central(self) -> Optimum | Exception | None:
+        """The optimum, or why there is none; None where it may not be sought."""
+        if self._plan.run.reference == "own" or self._plan.problem.private:
+            return None
+        from .central import Unsolved, central_optimum
+
+        try:
+            return central_optimum(self._plan.model, self._record)
+        except Unsolved as why:
+            return why
+
+    def _named(self, kind: str) -> Obstacle:
+        model, record = self._plan.model, self._record
+        banks = ("primal",) if kind == "unbounded" else ("equality", "local", "coupling")
+        holders, states = (
+            np.concatenate([model.holder(bank) for bank in banks]),
+            np.concatenate([record[bank] for bank in banks]),
+        )
+        who = self._plan.problem.describe(int(holders[np.abs(states).argmax()]))
+        if kind == "unbounded":
+            return Obstacle(
+                kind,
+                "The cost seems unbounded below, or to have no minimum: "
+                f"{who} moves on without end. Add a constraint that bounds it.",
+            )
+        return Obstacle(
+            kind, f"The constraints seem infeasible: the prices grow without end, most at {who}. Relax one of them."
+        )
+
+    def _latest_half(self, samples: Samples) -> tuple[float, Record] | None:
+        """When it began, and up to 256 records from it."""
+        stride, kept = max(1, samples.count // 256), []
+        for times, values in samples.chunks():
+            kept += list(
+                zip(times[times >= self._time / 2][::stride], values[times >= self._time / 2][::stride], strict=True)
+            )
+        return (
+            (kept[0][0], self._plan.record(np.array([values for _, values in kept[:256]]))) if len(kept) >= 8 else None
+        )
+
+    def _circles(self, optimum: Optimum, since: float, records: Record) -> bool:
+        """Does it swing to and fro while spending nothing?"""
+        plan, theta = self._plan, records["theta"]
+        if plan.problem.links or plan.model.perturbations or convergence_is_proved(plan.model, optimum.theta):
+            return False
+        now, then = (
+            Books(plan.model, self._record, self._time, optimum),
+            Books(plan.model, plan.record(records.values[0]), since, optimum),
+        )
+        swings = np.abs(np.diff(theta, axis=0)).sum() > 3 * np.ptp(theta, axis=0).sum()
+        return bool(swings and now.cost().sum() - then.cost().sum() < 3e-3 * now.storage().sum())
+
+    def _drift(self, records: Record) -> str | None:
+        for kind, names in (("unbounded", ["primal"]), ("infeasible", ["equality", "local", "coupling"])):
+            first, last = (
+                np.abs(np.concatenate([records[name][row] for name in names])).max(initial=0.0) for row in (0, -1)
+            )
+            if last > 1.7 * first > 0:
+                return kind
+        return None
+
+    def obstacle(self, samples: Samples) -> Obstacle | None:
+        plan, central = self._plan, self.central
+        if kind := getattr(central, "kind", None):
+            return self._named(kind)
+        if (half := self._latest_half(samples)) is None:
+            return None
+        if isinstance(central, Optimum):
+            circling = (
+                "It seems to be circling the optimum for ever, since the "
+                "costs are not strictly convex and nothing damps it."
+            )
+            cure = 'Give every node an auxiliary state or feed-forward: preset = "auxiliary" or "auto" does.'
+            return Obstacle("circling", f"{circling} {cure}") if self._circles(central, *half) else None
+        lasting = self._time >= max(_DRIFT_TIME, _DRIFT_STEPS * plan.schedule.step) and not plan.problem.links
+        return self._named(kind) if lasting and (kind := self._drift(half[1])) else None
