@@ -47,7 +47,7 @@ def _carry_out(start: Callable[..., RunResult], as_json: bool, options: dict[str
             folder
             and summary["status"] in ("failed", "interrupted")
             and summary["steps"]
-            and not summary["free_running"]
+            and "speed" not in options
         ):
             again = [
                 word for name in ("listen", "key", "allow") if name in options for word in (f"--{name}", options[name])

@@ -175,7 +175,7 @@ class Central:
         way[np.abs(way) < 1e-6 * np.abs(way).max()] = 0.0  # These have only gone to their bounds.
         beyond = self.at(point.theta + way)
         falls = beyond.gradient @ way < -1e-6 * (np.abs(beyond.gradient) @ np.abs(way))
-        return bool(falls and (self._broken(beyond) <= 1e-6 * beyond.reach()).all())
+        return bool(falls and (self._broken(beyond) <= self._broken(point) + 1e-6 * beyond.reach()).all())
 
     def _search(self, point: Point, move: Floats, penalty: Floats) -> tuple[float, Point]:
         merit, fraction = point.objective + penalty @ self._broken(point), 1.0

@@ -117,7 +117,7 @@ def join(guest: Guest) -> None:
         os._exit(4)
 
     def seen(request: Message) -> None:
-        log.run, log.step = request.get("name", log.run), int(request.get("to", request.get("steps", log.step)))
+        log.run, log.step = request.get("name", log.run), request.get("to") or request.get("steps") or log.step
         log("info" if request["kind"] == "load" else "debug", f"request: {request['kind']}")
 
     sockets = Sockets(pair, guest.timeout)
