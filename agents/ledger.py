@@ -166,7 +166,10 @@ class Books:
         price = np.concatenate([star.mu, star.price])[row]
         record, column = self._record, model.entry_column[heard]
         shift = (star.theta - record["theta.centre"])[..., column]
-        moved = price * (shift * self._time - record["theta.first"][..., column]) - shift * record["heard.first"]
-        shares = -model.entry_value[heard] * (record["heard.cross"] + moved)
+        moved = (
+            price * (shift * self._time - record["theta.first"][..., column])
+            - shift * record["heard.moments"][..., 0::2]
+        )
+        shares = -model.entry_value[heard] * (record["heard.moments"][..., 1::2] + moved)
         modelled = np.bincount(model.row_edge[row], minlength=edges) > 0
         return add_by(model.row_edge[row], shares, edges) + modelled * self.supply()[..., model.nodes :]

@@ -63,7 +63,7 @@ def _sections(traits: Traits) -> dict[str, str]:
         sections |= {f"{signal}.{moment}": space for moment in ("centre", "first", "cross")}
     for bank in BANKS:
         sections |= {f"{bank}_aux.{integral}": f"{bank}_aux" for integral in AUX_INTEGRALS}
-    sections["heard.first"] = sections["heard.cross"] = "heard"
+    sections["heard.moments"] = "heard_pairs"
     sections["feedforward.primal"] = "implicit"
     sections["feedforward.cross"] = sections["feedforward.perturbation"] = "perturbed"
     return sections
@@ -86,6 +86,7 @@ def spaces(model: Model, heard: Ints, waves: Ints) -> dict[str, Ints]:
         "slope": model.constraint_node[model.slope_constraint],
         "coupled": model.nodes + model.row_edge[len(equality) :],
         "heard": primal[model.entry_column[heard]],
+        "heard_pairs": primal[model.entry_column[heard]].repeat(2),
         "wave_node": wave_node[wave_node >= 0],
         "wave_edge": model.nodes + model.row_edge[wave_row[wave_row >= 0]],
     }

@@ -58,8 +58,8 @@ class Heard(Struct):
     column: Indices
     index: Indices  # where p is, in `source`
     source: Floats
-    first: Floats
-    cross: Floats
+    moments: Floats  # in pairs
+    factors: Floats  # room for a pair per column
 
 
 @dataclass

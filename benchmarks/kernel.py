@@ -34,7 +34,7 @@ def against_c() -> Iterator[Row]:
 
 def delays() -> Iterator[Row]:
     size, steps, step = 1_000, 5_000, 1e-4
-    for longest in (20, 1_000):
+    for longest in (10, 100, 1_000):
         edges = {f"{i}->{(i + 1) % size}": {"links": {"delay": step * (1 + i % longest)}} for i in range(size)}
         plain, delayed = best(
             7, partial(simulate, ring(size, steps, step)), partial(simulate, ring(size, steps, step, edge=edges))

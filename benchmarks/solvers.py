@@ -89,7 +89,7 @@ def against_scipy() -> Iterator[Row]:
             theirs, method = min(zip(others, timers, strict=True))
             measure, detail = (
                 f"{name} to t = 5, error {error:g}, against `solve_ivp`",
-                f"{1e3 * ours:.2g} ms in {steps} steps against {1e3 * theirs:.2g} ms with {method}",
+                f"{1e3 * ours:.3g} ms in {steps} steps against {1e3 * theirs:.3g} ms with {method}",
             )
             yield (
                 at_least(measure, theirs / ours, target, "×", detail)
@@ -139,5 +139,5 @@ def against_jitcdde() -> Iterator[Row]:
     agree(answers[-1], exact, 1e-6, "jitcdde")
     timer, steps = _ours(scenario, exact, 1e-6, round(HORIZON / delay))
     ours, other = best(9, timer, partial(theirs, tolerance))
-    detail = f"{1e3 * ours:.2g} ms in {steps} steps against {1e3 * other:.2g} ms"
+    detail = f"{1e3 * ours:.3g} ms in {steps} steps against {1e3 * other:.3g} ms"
     yield at_least("Ring of 100 with delay to t = 5, error 1e-06, against jitcdde", other / ours, 10, "×", detail)

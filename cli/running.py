@@ -43,12 +43,7 @@ def _carry_out(start: Callable[..., RunResult], as_json: bool, options: dict[str
 
     def show() -> None:
         display.show_summary(summary, folder)
-        if (
-            folder
-            and summary["status"] in ("failed", "interrupted")
-            and summary["steps"]
-            and "speed" not in options
-        ):
+        if folder and summary["status"] in ("failed", "interrupted") and summary["steps"] and "speed" not in options:
             again = [
                 word for name in ("listen", "key", "allow") if name in options for word in (f"--{name}", options[name])
             ]

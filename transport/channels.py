@@ -16,7 +16,7 @@ from ..agents.model import PERTURBED, Model
 from .links import DOWN, LOST, PACKET_FIELDS, SENT, UP, Links
 from .tables import Batching, Lines, Packets
 
-SLOTS_PER_LANE = 9  # sent, received, delayed and held in each direction, and a wave price
+SLOTS_PER_LANE = 9  # at most: sent, received, delayed and held in each direction, and a wave price
 _PROMPT, _BATCHED, _HERE = range(3)
 
 
@@ -52,9 +52,8 @@ class Channels:
         self._way = np.where(self.peer < 0, _HERE, np.where((self.delay > 0) & (lookahead > 0), _BATCHED, _PROMPT))
         self.routes = {peer: Route() for peer in sorted(set(self.peer.tolist()) - {-1})}
 
-        self.sent = np.full(self.delay.shape, -1)
-        self.arrival = np.full(self.delay.shape, -1)
-        self._column = np.full(self.delay.shape, -1)
+        # A message goes to a slot at once, or else at the end of its stage straight into the outbox or into a line.
+        self.sent, self.outbox_column, self.line_row, self.arrival, self._column = np.full((5, *self.delay.shape), -1)
         self.sent_range = [self._place_sent(direction) for direction in (UP, DOWN)]
         self.batching = self._place_received(lookahead * stages)
         self.lines = self._place_lines()
@@ -75,7 +74,8 @@ class Channels:
         return {int(p): range(first + b, first + b + c) for p, b, c in zip(peers, begins, counts, strict=True)}
 
     def _place_sent(self, direction: int) -> slice:
-        order = self._in_order(direction, self.receives[1 - direction])
+        at_once = (self._way[direction] == _PROMPT) | (self.delay[direction] == 0)
+        order = self._in_order(direction, self.receives[1 - direction] & at_once)
         place = self.take(len(order))
         self.sent[direction, order] = np.arange(place.start, place.stop)
         for peer, slots in self._by_peer(order[self._way[direction, order] == _PROMPT], place.start).items():
@@ -84,7 +84,6 @@ class Channels:
 
     def _place_received(self, capacity: int) -> Batching:
         self.arrival[:, self.peer < 0] = self.sent[:, self.peer < 0]
-        outgoing: list[int] = []
         sent = received = 0
         for direction in (UP, DOWN):
             way, here = self._way[direction], self.receives[direction]
@@ -103,19 +102,21 @@ class Channels:
             order = self._in_order(direction, ~here & (way == _BATCHED))
             for peer, columns in self._by_peer(order, sent).items():
                 self.routes[peer].outbox += columns
-            outgoing += [int(self.sent[direction, order[0]]) if len(order) else 0, len(order)]
+            self.outbox_column[direction, order] = sent + np.arange(len(order))
             sent += len(order)
         capacity *= bool(sent or received)
-        up_at, up_width, down_at, down_width = outgoing
-        boxes = (np.zeros((capacity, sent)), received, np.zeros((capacity, received)))
-        return Batching(capacity, np.zeros(1, np.int64), up_at, up_width, down_at, down_width, *boxes)
+        return Batching(
+            capacity, np.zeros(1, np.int64), sent, np.zeros((capacity, sent)), received, np.zeros((capacity, received))
+        )
 
     def _place_lines(self) -> Lines:
         chosen = np.flatnonzero(self.receives & (self.delay > 0))
         batched = self._way.flat[chosen] == _BATCHED
-        source = np.where(batched, self._column.flat[chosen], self.arrival.flat[chosen])
-        order = np.lexsort((source, batched))
-        chosen, batched, source = chosen[order], batched[order], source[order]
+        order = np.lexsort((np.where(batched, self._column.flat[chosen], self.delay.flat[chosen]), batched))
+        chosen, batched = chosen[order], batched[order]
+        self.line_row.flat[chosen[~batched]] = np.arange(np.count_nonzero(~batched))
+        self.line_input = self.arrival.copy()
+        source = np.where(batched, self._column.flat[chosen], self.line_row.flat[chosen])
         ticks = self.delay.flat[chosen] * self._stages
         begins = np.ones(len(chosen), bool)
         begins[1:] = (ticks[1:] != ticks[:-1]) | (source[1:] != source[:-1] + 1) | (batched[1:] != batched[:-1])

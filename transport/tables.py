@@ -18,7 +18,7 @@ class Lines(Struct):
     ticks: Ints
     width: Ints
     ring_at: Ints
-    source_at: Ints  # a slot, or a column of the inbox
+    source_at: Ints  # a row of `Wires.into_lines`, or a column of the inbox
     result_at: Ints
     ring: Floats
     row: Ints  # where the present tick lies in `ring`
@@ -30,10 +30,7 @@ class Batching(Struct):
 
     capacity: int  # stages per frame; 0 when this worker has no such neighbour
     pending: Ints
-    up_at: int
-    up_width: int
-    down_at: int
-    down_width: int
+    outbox_width: int
     outbox: Floats
     inbox_width: int
     inbox: Floats
@@ -77,8 +74,10 @@ class Filter(Struct):
 @dataclass
 class Wires(Struct):
     memory: Floats
-    up: Sums  # what nodes send
-    down: Sums  # what edges send
+    up: Sums  # what nodes send at once
+    down: Sums  # what edges send at once
+    into_lines: Sums
+    into_outbox: Sums
     prompt: bool  # some neighbour must be heard within every stage
     lines: Lines
     batching: Batching

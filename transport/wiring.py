@@ -56,8 +56,29 @@ class Wiring:
         return row_of[lane], self._at["theta"] + model.entry_column[entries], scale[lane] * model.entry_value[entries]
 
     def _w(self, direction: int, row_of: Ints, weight: float) -> tuple[Ints, Ints, Floats]:
-        lanes = self._waves[direction]
+        lanes = self._waves[direction][row_of[self._waves[direction]] >= 0]
         return row_of[lanes], self._filter_slot[direction, lanes], np.full(len(lanes), weight)
+
+    def _messages(self, rows: Ints, result: Floats | None = None) -> Sums:
+        """What is sent on the channels that have a row, by direction and lane."""
+        channels, z = self._channels, self._z
+        if (count := rows.max(initial=-1) + 1) == 0:
+            return sums(NO_INTS, NO_INTS, NO_FLOATS, self._memory, NO_FLOATS)
+        up, down = np.where(channels.receives[::-1], rows, -1)
+        lanes, relayed = np.flatnonzero(down >= 0), ~channels.receives[::-1] & (rows >= 0)
+        terms = [
+            self._x(up, np.where(z > 0, 2 * z, 1.0)),
+            self._w(DOWN, up, 1.0),
+            (
+                down[lanes],
+                self._price_slot[self._model.lane_row[channels.lanes[lanes]]],
+                np.where(z[lanes] > 0, 2.0, 1.0),
+            ),
+            self._w(UP, down, -1.0),
+            # Running free, a line may be fed from another worker at every stage.
+            (rows[relayed], channels.line_input[relayed], np.ones(np.count_nonzero(relayed))),
+        ]
+        return self._sums(terms, np.zeros(count) if result is None else result)
 
     def _filter(self, direction: int, name: str) -> Filter:
         lanes = self._waves[direction]
@@ -66,17 +87,22 @@ class Wiring:
         return Filter(arrived, self._bandwidth[lanes], self._assembly.states(name))
 
     def wires(self) -> Wires:
-        channels, z = self._channels, self._z
-        up, down = channels.sent_range
-        row_of = channels.sent[UP] - up.start
-        upward = [self._x(row_of, np.where(z > 0, 2 * z, 1.0)), self._w(DOWN, row_of, 1.0)]
-        row_of, lanes = channels.sent[DOWN] - down.start, np.flatnonzero(channels.receives[UP])
-        price = self._price_slot[self._model.lane_row[channels.lanes[lanes]]]
-        downward = [(row_of[lanes], price, np.where(z[lanes] > 0, 2.0, 1.0)), self._w(UP, row_of, -1.0)]
+        channels = self._channels
+        up, down = (
+            self._messages(
+                np.where(
+                    (place.start <= channels.sent) & (channels.sent < place.stop), channels.sent - place.start, -1
+                ),
+                self._memory[place],
+            )
+            for place in channels.sent_range
+        )
         return Wires(
             memory=self._memory,
-            up=self._sums(upward, self._memory[up]),
-            down=self._sums(downward, self._memory[down]),
+            up=up,
+            down=down,
+            into_lines=self._messages(channels.line_row),
+            into_outbox=self._messages(channels.outbox_column),
             prompt=any(any(route.sent) or any(route.received) for route in channels.routes.values()),
             lines=channels.lines,
             batching=channels.batching,
@@ -129,8 +155,8 @@ class Wiring:
                 model.entry_column[heard].astype(np.uint32),
                 price[heard].astype(np.uint32),
                 self._memory,
-                record["heard.first"],
-                record["heard.cross"],
+                record["heard.moments"],
+                np.zeros(2 * len(model.column_node) * bool(len(heard))),
             ),
             waves=waves,
             wave_price=wave_price,

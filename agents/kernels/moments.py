@@ -31,17 +31,23 @@ def book_pair(signal: Moments, lead: Moments, low: int, high: int, weight: float
 
 
 @kernel
-def book_heard(heard: Heard, theta: Moments, tile: int, weight: float) -> None:
+def book_heard(heard: Heard, theta: Moments, tile: int, low: int, high: int, weight: float) -> None:
+    """The two moments lie side by side, and so do their factors, which makes one vector operation of each entry."""
+    factors, moments = heard.factors, heard.moments
+    for column in range(low, high):
+        factors[2 * (column - low)] = weight
+        factors[2 * (column - low) + 1] = weight * (theta.value[column] - theta.centre[column])
     for k in range(heard.tile[tile], heard.tile[tile + 1]):
-        column, term = heard.column[k], weight * heard.source[heard.index[k]]
-        heard.first[k] += term
-        heard.cross[k] += term * (theta.value[column] - theta.centre[column])
+        at, price = 2 * (int(heard.column[k]) - low), heard.source[heard.index[k]]
+        first, cross = moments[2 * k] + price * factors[at], moments[2 * k + 1] + price * factors[at + 1]
+        moments[2 * k], moments[2 * k + 1] = first, cross
 
 
 @kernel
 def recentre_heard(heard: Heard, theta: Moments) -> None:
     for k in range(heard.size):
-        heard.cross[k] -= (theta.value[heard.column[k]] - theta.centre[heard.column[k]]) * heard.first[k]
+        shift = theta.value[heard.column[k]] - theta.centre[heard.column[k]]
+        heard.moments[2 * k + 1] -= shift * heard.moments[2 * k]
 
 
 @kernel

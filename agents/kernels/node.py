@@ -78,7 +78,8 @@ def move_nodes(nodes: Nodes, ports: Ports, tile: int, stage: Stage, v_primal: fl
             nodes.feedforward[column] += weight * primal.input[column] * primal.input[column]
     book_pair(nodes.gradient, nodes.theta, low, high, weight)
     book(nodes.psi, nodes.theta, low, high, weight)
-    book_heard(ports.heard, nodes.theta, tile, weight)
+    if ports.heard.size:
+        book_heard(ports.heard, nodes.theta, tile, low, high, weight)
     if nodes.constrained:
         book(nodes.eta, nodes.theta, low, high, weight)
         wild = move(nodes.local, tile, stage, v_inequality)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from ..arrays import Floats
 from ..functions import Calls
 from ..tables import Sums
 from .jit import call, kernel
 
 
 @kernel
-def add_up(sums: Sums, first: int, last: int) -> None:
+def add_into(sums: Sums, first: int, last: int, result: Floats, shift: int) -> None:
     if first == last:
         return
     source, index, weight = sums.source, sums.index, sums.weight
@@ -16,24 +17,29 @@ def add_up(sums: Sums, first: int, last: int) -> None:
     if sums.width == 1 and sums.alike:
         only = weight[0]
         for k in range(first, last):
-            sums.result[k] = only * source[index[k]]
+            result[shift + k] = only * source[index[k]]
     elif sums.width == 1:
         for k in range(first, last):
-            sums.result[k] = weight[k] * source[index[k]]
+            result[shift + k] = weight[k] * source[index[k]]
     elif sums.width == 2 and sums.alike:
         left, right = weight[0], weight[1]
         for row in range(first, last):
-            sums.result[row] = left * source[index[2 * row]] + right * source[index[2 * row + 1]]
+            result[shift + row] = left * source[index[2 * row]] + right * source[index[2 * row + 1]]
     elif sums.width == 2:
         for row in range(first, last):
             k = 2 * row
-            sums.result[row] = weight[k] * source[index[k]] + weight[k + 1] * source[index[k + 1]]
+            result[shift + row] = weight[k] * source[index[k]] + weight[k + 1] * source[index[k + 1]]
     else:
         # One flat loop: rows of unlike lengths would each cost a mispredicted branch, and stall the loads behind it.
         for row in range(first, last):
-            sums.result[row] = 0.0
+            result[shift + row] = 0.0
         for k in range(sums.start[first], sums.start[last]):
-            sums.result[sums.row[k]] += weight[k] * source[index[k]]
+            result[shift + sums.row[k]] += weight[k] * source[index[k]]
+
+
+@kernel
+def add_up(sums: Sums, first: int, last: int) -> None:
+    add_into(sums, first, last, sums.result, 0)
 
 
 @kernel

@@ -8,15 +8,16 @@ from __future__ import annotations
 from ...agents.arrays import Floats
 from ...agents.kernels.jit import kernel
 from ...agents.kernels.runge_kutta import Stage, advance
-from ...agents.kernels.signals import add_up
+from ...agents.kernels.signals import add_into, add_up
 from ..tables import Filter, Lines, Wires
 
 
 @kernel
 def copy(source: Floats, source_at: int, target: Floats, target_at: int, count: int) -> None:
-    # Where every link has its own delay, a group is one link's two lanes, and a loop would cost more than the copy.
-    if count == 2:
-        target[target_at], target[target_at + 1] = source[source_at], source[source_at + 1]
+    # Where every link has its own delay, a group is one edge's four channels, and a loop would cost more than the copy.
+    if count == 4:
+        four = source[source_at], source[source_at + 1], source[source_at + 2], source[source_at + 3]
+        target[target_at], target[target_at + 1], target[target_at + 2], target[target_at + 3] = four
     else:
         for k in range(count):
             target[target_at + k] = source[source_at + k]
@@ -54,11 +55,11 @@ def feed_lines(wires: Wires) -> None:
     """Put this stage's values in the lines here, and in the outbox for lines elsewhere."""
     lines, batching = wires.lines, wires.batching
     for group in range(lines.prompt_groups):
-        copy(wires.memory, lines.source_at[group], lines.ring, lines.row[group], lines.width[group])
+        first = lines.source_at[group]
+        add_into(wires.into_lines, first, first + lines.width[group], lines.ring, lines.row[group] - first)
     if batching.capacity:
-        row = batching.pending[0] * (batching.up_width + batching.down_width)
-        copy(wires.memory, batching.up_at, batching.outbox, row, batching.up_width)
-        copy(wires.memory, batching.down_at, batching.outbox, row + batching.up_width, batching.down_width)
+        width = batching.outbox_width
+        add_into(wires.into_outbox, 0, width, batching.outbox, batching.pending[0] * width)
         batching.pending[0] += 1
 
 
