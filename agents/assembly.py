@@ -90,7 +90,7 @@ class Assembly:
         record, gains, aux = self._record, self._model.gains(name), f"{name}_aux"
         projected, lead = name in ("local", "coupling"), self.states(name)
         if not projected:
-            lead = States(lead.now, lead.base, lead.increment, input_, True, gains.b, _alike(gains.b))
+            lead = States(lead.now, lead.base, lead.increment, input_, True, gains.b, _alike(gains.b), name == "primal")
         adds = len(gains.owner) > 0 or summed is not None
         if summed is None:
             summed = aligned(len(lead.now)) if adds else lead.now

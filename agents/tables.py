@@ -36,6 +36,7 @@ class States(Struct):
     scaled: bool = False  # the rates are yet to be multiplied by `gain`
     gain: Floats = field(default_factory=lambda: NO_FLOATS)
     alike: bool = False
+    fleeting: bool = False  # the rates are worked out afresh for each tile, at the start of their array
 
 
 @dataclass

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..agents.callables import Function
 from .errors import ScenarioError
-from .examples import PREFIX, bundled, examples
+from .examples import PREFIX, bundled, is_example
 from .readers.text import read_text
 from .schema import validate
 
@@ -67,7 +67,7 @@ class Scenario:
 
     def _read(self, name: str) -> dict[str, Any]:
         path = Path(name)
-        if name.startswith(PREFIX) or (name in examples() and not path.is_file()):
+        if name.startswith(PREFIX) or (is_example(name) and not path.is_file()):
             path = bundled(name.removeprefix(PREFIX))
         self.file, self.name, self.folder = name, path.stem, path.absolute().parent
         if path.suffix.lower() in _DATA:

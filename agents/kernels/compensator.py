@@ -51,10 +51,11 @@ def advance_projected(states: States, low: int, high: int, stage: Stage) -> int:
 
 
 @kernel
-def move_auxiliary(bank: Bank, low: int, high: int, stage: Stage, v: float) -> int:
-    aux, weight = bank.aux, stage.weight
+def move_auxiliary(bank: Bank, tile: int, stage: Stage, v: float) -> int:
+    aux, weight, own = bank.aux, stage.weight, bank.tile[tile] * bank.lead.fleeting
+    low, high = bank.aux_tile[tile], bank.aux_tile[tile + 1]
     for k in range(low, high):
-        aux.rate[k] = bank.input[bank.owner[k]]
+        aux.rate[k] = bank.input[bank.owner[k] - own]
     for k in range(low, high):
         state, e = aux.now[k], aux.rate[k]
         u = v - bank.aux_a[k] * state
@@ -76,7 +77,7 @@ def move(bank: Bank, tile: int, stage: Stage, v: float) -> int:
     """Book this stage's share of the running cost, and advance. Gives the number of states that have gone wild."""
     low, high, wild = bank.tile[tile], bank.tile[tile + 1], 0
     if bank.aux_tile[tile] < bank.aux_tile[tile + 1]:
-        wild = move_auxiliary(bank, bank.aux_tile[tile], bank.aux_tile[tile + 1], stage, v)
+        wild = move_auxiliary(bank, tile, stage, v)
     if not bank.projected:
         return wild + advance(bank.lead, low, high, stage)
     for k in range(low, high):

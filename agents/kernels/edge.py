@@ -73,7 +73,13 @@ def edge_equation(edges: Edges, ports: Ports, edge: int) -> None:
 def move_edges(edges: Edges, tile: int, stage: Stage, v_equality: float, v_inequality: float, v: float) -> int:
     """Book d|ω - r|², (ω - r)·(μ - μ*) and (ω - ω*)·(p - p*), and advance."""
     low, high = edges.equality.tile[tile], edges.equality.tile[tile + 1]
-    book_pair(edges.mu, edges.error, low, high, stage.weight)
+    error, mu = edges.error, edges.mu
+    # ω - r is zero at the optimum, so it needs no centre, and then μ needs no first moment.
+    for row in range(low, high):
+        e, away = error.value[row], mu.value[row] - mu.centre[row]
+        error.first[row] += stage.weight * e
+        error.cross[row] += stage.weight * e * e
+        mu.cross[row] += stage.weight * e * away
     if edges.perturbed:
         for row in range(low, high):
             edges.cross[row] += stage.weight * edges.error.value[row] * v
@@ -88,8 +94,10 @@ def move_edges(edges: Edges, tile: int, stage: Stage, v_equality: float, v_inequ
 
 @kernel
 def recentre_edges(edges: Edges, elapsed: float) -> None:
-    recentre(edges.mu, edges.error, elapsed)
-    recentre(edges.error, edges.error, elapsed)
+    mu = edges.mu
+    for row in range(mu.size):
+        mu.cross[row] -= (mu.value[row] - mu.centre[row]) * edges.error.first[row]
+        mu.centre[row] = mu.value[row]
     recentre(edges.price, edges.omega, elapsed)
     recentre(edges.omega, edges.omega, elapsed)
     recentre_projected(edges.coupling, elapsed)

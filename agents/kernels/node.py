@@ -72,10 +72,10 @@ def move_nodes(nodes: Nodes, ports: Ports, tile: int, stage: Stage, v_primal: fl
     primal, weight, wild = nodes.primal, stage.weight, 0
     low, high = primal.tile[tile], primal.tile[tile + 1]
     for column in range(low, high):
-        primal.input[column] = phi(nodes, column)
+        primal.input[column - low] = phi(nodes, column)
     if nodes.implicit:
         for column in range(low, high):
-            nodes.feedforward[column] += weight * primal.input[column] * primal.input[column]
+            nodes.feedforward[column] += weight * primal.input[column - low] * primal.input[column - low]
     book_pair(nodes.gradient, nodes.theta, low, high, weight)
     book(nodes.psi, nodes.theta, low, high, weight)
     if ports.heard.size:

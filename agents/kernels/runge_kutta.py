@@ -24,16 +24,16 @@ class Stage(NamedTuple):
 def advance(states: States, low: int, high: int, stage: Stage) -> int:
     """Move on to the next stage, or finish the step. Gives the number of states past the limit or not a number."""
     now, base, increment, back = states.now, states.base, states.increment, low * states.alike
-    wild = 0
+    wild, own = 0, low * states.fleeting
     if stage.last:
         for k in range(low, high):
-            rate = states.gain[k - back] * states.rate[k] if states.scaled else states.rate[k]
+            rate = states.gain[k - back] * states.rate[k - own] if states.scaled else states.rate[k]
             value = base[k] + (stage.weight * rate if stage.first else increment[k] + stage.weight * rate)
             now[k] = base[k] = 0.0 if abs(value) < NEGLIGIBLE else value
             wild += not abs(value) <= stage.limit
     else:
         for k in range(low, high):
-            rate = states.gain[k - back] * states.rate[k] if states.scaled else states.rate[k]
+            rate = states.gain[k - back] * states.rate[k - own] if states.scaled else states.rate[k]
             increment[k] = stage.weight * rate if stage.first else increment[k] + stage.weight * rate
             now[k] = value = base[k] + stage.ahead * rate
             wild += not abs(value) <= stage.limit

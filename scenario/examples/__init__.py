@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 
 from ..errors import ScenarioError, suggest
@@ -16,8 +17,14 @@ def examples() -> dict[str, str]:
     return {path.stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for path in paths}
 
 
+def is_example(name: str) -> bool:
+    return name.isidentifier() and os.path.isfile(_FOLDER / f"{name}.toml")
+
+
 def bundled(name: str) -> Path:
     """A bundled scenario or data file."""
+    if is_example(name):
+        return _FOLDER / f"{name}.toml"
     files = {path.name.removesuffix(".toml"): path for path in _FOLDER.glob("*.*") if path.suffix != ".py"}
     if name not in files:
         raise ScenarioError(f"There is no example called {name!r}. {suggest(name, sorted(files))}")
