@@ -101,7 +101,9 @@ def verify(
         for check in found["checks"]:
             print(f"{check['status']:<15} {check['claim']}\n{'':<15}   {display.text(check['detail'])}")
         advice = "A claim fails. Check that the problem is convex, and try a shorter step."
-        print(f"\n{'Every claim that applies holds.' if found['holds'] else advice}")
+        tested = any(check["holds"] for check in found["checks"])
+        verdict = "Every claim that applies holds." if tested else "No claim applies."
+        print(f"\n{verdict if found['holds'] else advice}")
 
     emit(
         as_json, found, show, DIVERGED if found["run"]["status"] == "diverged" else CLAIM_FAILED * (not found["holds"])

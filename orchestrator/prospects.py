@@ -9,6 +9,7 @@ import numpy as np
 
 from ..agents.arrays import Floats, largest_by
 from ..agents.convexity import falling_slope, least_curvature
+from ..agents.kkt import violation
 from ..agents.ledger import Books, Optimum
 from ..agents.model import Model
 from ..agents.record import Record
@@ -18,6 +19,7 @@ from .samples import Samples
 
 # Where no central solve is allowed, a steady drift is all the evidence, and it must last this long.
 _DRIFT_STEPS, _DRIFT_TIME = 1 << 16, 1000.0
+_GROWING = {"unbounded": ("primal",), "infeasible": ("equality", "local", "coupling")}
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Prospects:
 
     def _named(self, kind: str) -> Obstacle:
         model, record = self._plan.model, self._record
-        banks = ("primal",) if kind == "unbounded" else ("equality", "local", "coupling")
+        banks = _GROWING[kind]
         holders, states = (
             np.concatenate([model.holder(bank) for bank in banks]),
             np.concatenate([record[bank] for bank in banks]),
@@ -121,11 +123,15 @@ class Prospects:
         return bool(swings and now.cost().sum() - then.cost().sum() < 3e-3 * now.storage().sum())
 
     def _drift(self, records: Record) -> str | None:
-        for kind, names in (("unbounded", ["primal"]), ("infeasible", ["equality", "local", "coupling"])):
-            first, last = (
-                np.abs(np.concatenate([records[name][row] for name in names])).max(initial=0.0) for row in (0, -1)
-            )
-            if last > 1.7 * first > 0:
+        """Do some states grow in proportion to time, under a push that does not weaken?"""
+        model, ends = self._plan.model, self._plan.record(records.values[[0, -1]])
+        force = ends["gradient"] + ends["psi"] + (ends["eta"] if model.traits.constrained else 0.0)
+        pushes = {"unbounded": np.abs(force).max(axis=1)}
+        if model.traits.constrained or model.couplings or model.target.any():
+            pushes["infeasible"] = violation(model, ends)
+        for kind, push in pushes.items():
+            first, last = np.abs(np.concatenate([ends[bank] for bank in _GROWING[kind]], axis=1)).max(axis=1)
+            if last > 1.7 * first > 0 and push[1] > max(0.99 * push[0], self._plan.run.tolerance):
                 return kind
         return None
 

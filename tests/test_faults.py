@@ -6,28 +6,50 @@ import random
 import resource
 import signal
 import time
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pytest
-from support import alive, case, command, command_json, logged, ring, start, wait_for
+from support import alive, case, command, logged, ring, start, wait_for
 
 import saddlenet
+from saddlenet.orchestrator import checkpoint
 
-# Lossy delayed links, long enough on two workers to be caught in the middle.
-SETTINGS = {"run.horizon": 400, "run.sample": 0.5, "links.delay": 0.1, "links.waves": "true"}
-LOSSY = ["lossy", *(word for key, value in SETTINGS.items() for word in ("--set", f"{key}={value}"))]
+SETTINGS = {"run.sample": 0.5, "links.delay": 0.1, "links.waves": True}
+LOSSY = ["lossy", *(word for key, value in SETTINGS.items() for word in ("--set", f"{key}={json.dumps(value)}"))]
+STARTED = []
 
 
-@pytest.fixture(scope="module")
-def undisturbed():
-    return saddlenet.run("lossy", set=SETTINGS | {"links.waves": True})
+def undisturbed(horizon):
+    return saddlenet.run("lossy", set=SETTINGS | {"run.horizon": horizon})
 
 
 def under_way(*more):
-    process = start("run", *LOSSY, "--workers", 2, "--out", "run", "--checkpoint-every", 0.01, "--json", *more)
+    """A run on lossy delayed links that would go on for hours, once it has a checkpoint; and its workers."""
+    options = ["--workers", 2, "--out", "run", "--checkpoint-every", 0.01, "--json", "--set", "run.horizon=1e6"]
+    process = start("run", *LOSSY, *options, *more)
+    STARTED.append(process)
     wait_for(lambda: logged("run", "checkpoint"))
     return process, [entry["pid"] for entry in logged("run", "worker ready")]
+
+
+@pytest.fixture(autouse=True)
+def nothing_outlives_a_test():
+    yield
+    while STARTED:
+        with STARTED.pop() as process:
+            process.kill()
+
+
+def finish_soon(**options):
+    """Resume for a little longer, and compare with a run that nothing happened to."""
+    step = next(checkpoint.stored(Path("run/checkpoint"), print)).progress.step
+    horizon = step // 100 + 9.0
+    resumed = saddlenet.resume("run", horizon=horizon, **options)
+    assert resumed.summary["resumed_from"] == step > 0
+    assert_undisturbed(resumed, undisturbed(horizon))
+    return step
 
 
 def assert_undisturbed(result, undisturbed):
@@ -39,22 +61,20 @@ def assert_undisturbed(result, undisturbed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_kill_then_resume_gives_the_undisturbed_run(seed, undisturbed):
+def test_kill_then_resume_gives_the_undisturbed_run(seed):
     process, workers = under_way()
-    time.sleep(random.Random(seed).uniform(0, 0.05))
+    time.sleep(random.Random(seed).uniform(0, 0.3))
     os.kill(process.pid if seed % 2 else workers[seed // 2], signal.SIGKILL)
     output, errors = process.communicate(timeout=30)
     if seed % 2 == 0:
         assert (process.returncode, json.loads(output)["status"]) == (4, "failed")
         assert f"(pid {workers[seed // 2]} " in errors and "was killed" in errors and "at step" in errors
     wait_for(lambda: not any(map(alive, workers)), 10)
-    resumed = saddlenet.resume("run", workers=1 + 2 * (seed == 1))
-    assert 0 < resumed.summary["resumed_from"] < resumed.summary["steps"]
-    assert_undisturbed(resumed, undisturbed)
+    finish_soon(workers=1 + 2 * (seed == 1))
 
 
 def test_frozen_worker_is_named_and_ended():
-    process, workers = under_way("--timeout", 1.5)
+    process, workers = under_way("--timeout", 2.5)
     os.kill(workers[1], signal.SIGSTOP)
     errors = process.communicate(timeout=30)[1]
     assert process.returncode == 4
@@ -62,16 +82,18 @@ def test_frozen_worker_is_named_and_ended():
     assert not any(map(alive, workers))
 
 
-def test_restart_replaces_a_killed_worker(undisturbed):
+def test_restart_replaces_a_killed_worker():
     process, workers = under_way("--restarts", 1)
     os.kill(workers[0], signal.SIGKILL)
-    summary = json.loads(process.communicate(timeout=120)[0])
-    assert (process.returncode, summary["restarts"]) == (0, 1)
-    assert summary["resumed_from"] > 0
-    assert_undisturbed(saddlenet.load("run"), undisturbed)
+    restart = wait_for(lambda: logged("run", "stepping")[1:])[0]["step"]
+    wait_for(lambda: logged("run", "checkpoint")[-1]["step"] > restart)
+    process.send_signal(signal.SIGINT)
+    summary = json.loads(process.communicate(timeout=60)[0])
+    assert (summary["restarts"], summary["resumed_from"]) == (1, restart)
+    finish_soon()
 
 
-def test_ctrl_c_checkpoints_and_exits_with_130(undisturbed):
+def test_ctrl_c_checkpoints_and_exits_with_130():
     process, workers = under_way()
     with pytest.raises(saddlenet.ScenarioError, match="Another run"):
         saddlenet.resume("run")
@@ -79,8 +101,7 @@ def test_ctrl_c_checkpoints_and_exits_with_130(undisturbed):
     summary = json.loads(process.communicate(timeout=30)[0])
     assert (process.returncode, summary["status"]) == (130, "interrupted")
     assert not any(map(alive, workers))
-    assert command_json("resume", "run")["resumed_from"] == summary["steps"]
-    assert_undisturbed(saddlenet.load("run"), undisturbed)
+    assert finish_soon() == summary["steps"]
 
 
 def sleepy(seconds):
@@ -95,7 +116,7 @@ def sleepy(seconds):
 
 
 def test_slow_worker_is_not_taken_for_dead():
-    assert saddlenet.run("paper", set=sleepy(3), workers=3, timeout=1.5).summary["status"] == "finished"
+    assert saddlenet.run("paper", set=sleepy(4.5), workers=3, timeout=2.5).summary["status"] == "finished"
 
 
 def test_worker_that_never_answers_is_named_and_not_its_neighbours():
@@ -146,8 +167,8 @@ def test_torn_checkpoint_leaves_the_one_before(damage, tmp_path):
     assert_undisturbed(resumed, saddlenet.run("lossy", set={"run.horizon": 3.0, "run.sample": 0.1}))
 
 
-def test_full_disk_ends_the_run_and_resume_finishes_it(undisturbed):
-    saddlenet.run("lossy", set=SETTINGS | {"links.waves": True, "run.horizon": 10}, out="run")
+def test_full_disk_ends_the_run_and_resume_finishes_it():
+    saddlenet.run("lossy", set=SETTINGS | {"run.horizon": 10}, out="run")
 
     def small_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
@@ -155,7 +176,7 @@ def test_full_disk_ends_the_run_and_resume_finishes_it(undisturbed):
     done = command("resume", "run", "--horizon", 400, preexec_fn=small_files)
     assert done.returncode == 4
     assert "cannot be written" in done.stderr and "Traceback" not in done.stderr
-    assert_undisturbed(saddlenet.resume("run", horizon=400), undisturbed)
+    assert_undisturbed(saddlenet.resume("run", horizon=400), undisturbed(400))
 
 
 def test_resume_that_cannot_start_leaves_the_result_alone():

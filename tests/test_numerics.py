@@ -158,6 +158,15 @@ def test_hopeless_run_is_seen_without_a_central_solve_too(settings, words):
     assert summary["steps"] < 300_000
 
 
+def test_slow_run_is_not_taken_for_a_hopeless_one():
+    settings = {
+        "network.size": 400,
+        "nodes.params": {"q": 30, "c": "i"},
+        "run": {"reference": "own", "max_steps": 140_000},
+    }
+    assert "cap" in saddlenet.run("ring", set=settings).summary["reason"]
+
+
 def test_loop_that_cannot_settle_keeps_only_real_samples():
     settings = {
         "links.quantum": 0.01,
