@@ -19,6 +19,7 @@ from .samples import Samples
 
 # Where no central solve is allowed, a steady drift is all the evidence, and it must last this long.
 _DRIFT_STEPS, _DRIFT_TIME = 1 << 16, 1000.0
+_FEWEST_RECORDS, _MOST_NUMBERS = 8, 4_000_000
 _GROWING = {"unbounded": ("primal",), "infeasible": ("equality", "local", "coupling")}
 
 
@@ -100,27 +101,30 @@ class Prospects:
         )
 
     def _latest_half(self, samples: Samples) -> tuple[float, Record] | None:
-        """When it began, and up to 256 records from it."""
-        stride, kept = max(1, samples.count // 256), []
+        """When it began, and a bounded number of records spread over it."""
+        count = sum(int((times >= self._time / 2).sum()) for times, _ in samples.chunks())
+        if count < _FEWEST_RECORDS:
+            return None
+        most = min(count, 256, max(_FEWEST_RECORDS, _MOST_NUMBERS // samples.size))
+        wanted, at, kept = np.linspace(samples.count - count, samples.count - 1, most).round().astype(np.int64), 0, []
         for times, values in samples.chunks():
-            kept += list(
-                zip(times[times >= self._time / 2][::stride], values[times >= self._time / 2][::stride], strict=True)
-            )
-        return (
-            (kept[0][0], self._plan.record(np.array([values for _, values in kept[:256]]))) if len(kept) >= 8 else None
-        )
+            rows = wanted[(at <= wanted) & (wanted < at + len(times))] - at
+            kept.append((times[rows], values[rows]))
+            at += len(times)
+        times, values = (np.concatenate(column) for column in zip(*kept, strict=True))
+        return float(times[0]), self._plan.record(values)
 
-    def _circles(self, optimum: Optimum, since: float, records: Record) -> bool:
+    def _circles(self, optimum: Optimum, samples: Samples) -> bool:
         """Does it swing to and fro while spending nothing?"""
-        plan, theta = self._plan, records["theta"]
-        if plan.problem.links or plan.model.perturbations or convergence_is_proved(plan.model, optimum.theta):
+        plan, model = self._plan, self._plan.model
+        if plan.problem.links or model.perturbations or convergence_is_proved(model, optimum.theta):
             return False
-        now, then = (
-            Books(plan.model, self._record, self._time, optimum),
-            Books(plan.model, plan.record(records.values[0]), since, optimum),
-        )
+        if (half := self._latest_half(samples)) is None:
+            return False
+        now, theta = Books(model, self._record, self._time, optimum), half[1]["theta"]
+        spent = now.cost().sum() - Books(model, plan.record(half[1].values[0]), half[0], optimum).cost().sum()
         swings = np.abs(np.diff(theta, axis=0)).sum() > 3 * np.ptp(theta, axis=0).sum()
-        return bool(swings and now.cost().sum() - then.cost().sum() < 3e-3 * now.storage().sum())
+        return bool(swings and spent < 3e-3 * now.storage().sum())
 
     def _drift(self, records: Record) -> str | None:
         """Do some states grow in proportion to time, under a push that does not weaken?"""
@@ -139,14 +143,13 @@ class Prospects:
         plan, central = self._plan, self.central
         if kind := getattr(central, "kind", None):
             return self._named(kind)
-        if (half := self._latest_half(samples)) is None:
-            return None
         if isinstance(central, Optimum):
             circling = (
                 "It seems to be circling the optimum for ever, since the "
                 "costs are not strictly convex and nothing damps it."
             )
             cure = 'Give every node an auxiliary state or feed-forward: preset = "auxiliary" or "auto" does.'
-            return Obstacle("circling", f"{circling} {cure}") if self._circles(central, *half) else None
+            return Obstacle("circling", f"{circling} {cure}") if self._circles(central, samples) else None
         lasting = self._time >= max(_DRIFT_TIME, _DRIFT_STEPS * plan.schedule.step) and not plan.problem.links
-        return self._named(kind) if lasting and (kind := self._drift(half[1])) else None
+        half = self._latest_half(samples) if lasting else None
+        return self._named(kind) if half and (kind := self._drift(half[1])) else None
