@@ -185,7 +185,7 @@ def _with_gains(
 
     if auto:
         weight = scaling.node_weights(model, shapes, nodes.curvature)
-        primal = bank("primal", "primal", 1 / weight, scaling.node_poles(shapes, weight))
+        primal = bank("primal", "primal", 1 / (weight * scaling.hub_inertia(model)), scaling.node_poles(shapes, weight))
     else:
         primal = bank("primal", "primal", None)
     scales = scaling.constraint_scales(model, shapes, primal.total_b / tempo) if auto else {}

@@ -16,6 +16,7 @@ from ..agents.model import BANKS, Model
 from .survey import Shape
 
 _ROUNDS = 3
+_HUB = 8.0  # links
 _SLOWEST_POLE = 0.05
 
 
@@ -91,6 +92,12 @@ def node_weights(model: Model, shapes: Shapes, given: Floats) -> Floats:
 def node_poles(shapes: Shapes, weight: Floats) -> Floats:
     """A flat cost damps nothing, and then a slow pole is what damps the network's slow swings."""
     return np.clip((shapes.cost.curvature / weight) ** 2, _SLOWEST_POLE, 1.0)
+
+
+def hub_inertia(model: Model) -> Floats:
+    """A hub that answered as fast as its leaves would force all its edges' gains down, so it is made heavier."""
+    crowd = np.bincount(model.entry_column, minlength=len(model.column_node))
+    return np.maximum(1.0, crowd / max(_HUB, 2.0 * float(np.median(crowd))))
 
 
 def constraint_scales(model: Model, shapes: Shapes, primal_b: Floats) -> dict[str, Floats]:

@@ -108,6 +108,14 @@ def test_automatic_step_recovers_when_curvature_grows(scenario, optimum):
     assert abs(summary["ledger"]["residual"]) < 1e-3 * summary["ledger"]["cost"]
 
 
+def test_auto_is_not_slowed_by_a_hub():
+    summary = saddlenet.run(
+        "ring", set={"network": {"generator": "star", "size": 1000}, "algorithm.preset": "auto"}
+    ).summary
+    assert summary["status"] == "converged"
+    assert summary["steps"] < 10_000
+
+
 def test_no_run_table_is_needed():
     summary = saddlenet.run("paper", set={"run": None}).summary
     assert summary["status"] == "converged"
