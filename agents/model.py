@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Floats, Ints, Mask, add_by, owners, renumber, spans, starts
+from .callables import Function
 from .functions import Batch, Probe, take
 
 BANKS = ("primal", "equality", "local", "coupling")
@@ -89,6 +90,10 @@ class Model:
     def constraint_dim(self) -> Ints:
         return self.node_dim[self.constraint_node]
 
+    @property
+    def calls_python(self) -> bool:
+        return any(isinstance(batch.form, Function) for batch in (*self.costs, *self.constraints, *self.couplings))
+
     @cached_property
     def node_start(self) -> Ints:
         return starts(self.node_dim)
@@ -136,10 +141,6 @@ class Model:
     def omega(self, theta: Floats) -> Floats:
         """Mθ, along the last axis."""
         return add_by(self.entry_row, self.entry_value * theta[..., self.entry_column], len(self.row_edge))
-
-    def psi(self, price: Floats) -> Floats:
-        """Mᵀp, along the last axis."""
-        return add_by(self.entry_column, self.entry_value * price[..., self.entry_row], len(self.column_node))
 
     def probes(self) -> tuple[Probe, Probe, Probe]:
         """F, G and H, to evaluate away from a run."""

@@ -18,6 +18,7 @@ import numpy as np
 from ..agents.arrays import Floats, Ints, spans, starts
 from ..scenario.errors import ScenarioError
 from .log import Log
+from .storage import check_format
 
 FORMAT = 1
 _NAMES = ("latest.npz", "previous.npz")
@@ -93,11 +94,7 @@ def stored(folder: Path, log: Log) -> Iterator[Checkpoint]:
         except Exception as error:  # Damage shows as almost any exception of the zip and npy readers.
             log("warning", f"the checkpoint {path} is damaged and is passed over", reason=repr(error))
             continue
-        if header["format"] > FORMAT:
-            raise ScenarioError(
-                f"The checkpoint has format {header['format']}, which is newer than this saddlenet. Upgrade it.",
-                file=path,
-            )
+        check_format(header["format"], FORMAT, path)
         progress = Progress(**{each.name: header[each.name] for each in fields(Progress)})
         yield Checkpoint(progress, header["step_length"], tuple(header["grid"]), *arrays)
 

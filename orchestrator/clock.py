@@ -14,7 +14,6 @@ import numpy as np
 
 from ..agents import kkt
 from ..agents.arrays import Floats
-from ..agents.callables import Function
 from ..agents.ledger import Books, Optimum
 from ..scenario.schedule import Grid
 from .checkpoint import Checkpoint, Progress
@@ -71,9 +70,8 @@ class Clock:
         self._prospects: Prospects | None = None
         self._due = time.monotonic() + self.options.checkpoint_every
         model, apart = self.plan.model, len(team.crew.members) > 1
-        slow = any(isinstance(batch.form, Function) for batch in (*model.costs, *model.constraints, *model.couplings))
         guess = 0.1 / (3e-8 * (model.agents + len(model.entry_value)) + 1e-3 * apart / max(team.lookahead, 1))
-        self._window = 1 if slow or (apart and model.traits.implicit) else max(1, int(guess))
+        self._window = 1 if model.calls_python or (apart and model.traits.implicit) else max(1, int(guess))
 
     @property
     def traffic(self) -> list[int]:

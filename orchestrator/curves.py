@@ -16,7 +16,6 @@ from ..agents.record import Record
 from .plan import Plan
 from .samples import Samples
 
-OVER_TIME = ("t", "theta", "multipliers", "prices", "objective", "kkt", "cost", "storage", "supply", "perturbation")
 FIXED = (
     "node_names",
     "edge_names",

@@ -16,6 +16,7 @@ from .._version import __version__
 from ..scenario.document import INPUT_PREFIXES, Scenario, storable
 from ..scenario.errors import ScenarioError
 from . import derived
+from .storage import check_format, drafted
 
 FORMAT = 1
 SUMMARY, SAMPLES, SCENARIO, MANIFEST, LOG = "summary.json", "samples.h5", "scenario.toml", "run.json", "log.jsonl"
@@ -29,12 +30,8 @@ _PACKAGES = ("numpy", "numba", "llvmlite", "scipy", "pyzmq", "msgpack")
 
 
 def write_atomically(path: Path, text: str) -> None:
-    draft = path.with_name(f".{path.name}.tmp")
-    try:
+    with drafted(path) as draft:
         draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -74,10 +71,7 @@ class RunFolder:
         manifest = read_json(self.path / MANIFEST)
         if not isinstance(manifest.get("format"), int) or "fingerprint" not in manifest:
             raise ScenarioError("This is not a run's folder. Name one that `saddlenet run` wrote.", file=self.path)
-        if manifest["format"] > FORMAT:
-            raise ScenarioError(
-                f"It has format {manifest['format']}, which is newer than this saddlenet. Upgrade it.", file=self.path
-            )
+        check_format(manifest["format"], FORMAT, self.path)
         return manifest
 
     def occupied(self, force: bool) -> bool:

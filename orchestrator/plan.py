@@ -77,7 +77,8 @@ class Plan:
         stepping = replace(stepping, workers=int(owner.max()) + 1)
         result: list[tuple[Mask | None, Part]] = []
         for worker in range(stepping.workers):
-            hosted, lanes = owner == worker, (node_side == worker) | (edge_side == worker)
+            hosted = owner == worker
+            lanes = model.lanes_of(hosted)
             peer = np.where(cut[lanes], (node_side + edge_side)[lanes] - worker, -1)
             own_kappa = kappa[hosted[model.column_node]] if len(kappa) else kappa
             result.append((hosted, Part(model.restrict(hosted), links.restrict(lanes), peer, own_kappa, stepping)))

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._version import __version__
 from ..scenario.errors import ScenarioError
 from .curves import FIXED, Curves
+from .storage import check_format, drafted
 
 FORMAT = 1
 _SMALL = 8 << 20
@@ -20,27 +21,23 @@ _SMALL = 8 << 20
 def write(path: Path, curves: Curves) -> None:
     import h5py
 
-    draft, count, at = path.with_name(f".{path.name}.tmp"), curves.samples.count, 0
-    try:
-        # Through a Python file, a full disk is an ordinary OSError; HDF5's own driver can abort the process.
-        with draft.open("w+b") as stream, h5py.File(stream, "w") as file, np.errstate(all="ignore"):
-            file.attrs.update({"format_version": FORMAT, "saddlenet": __version__})
-            for name in FIXED:
-                values = curves(name)
-                if values.dtype == object:
-                    values = np.array([text.encode() for text in values], bytes)
-                    values = values.astype(h5py.string_dtype("utf-8", max(values.itemsize, 1)))
-                file[name] = values
-            for chunk in curves.chunks():
-                for name, work_out in chunk.items():
-                    values = work_out()
-                    dataset = file.require_dataset(name, (count, *values.shape[1:]), "<f8")
-                    if values.size:
-                        dataset[at : at + len(values)] = values
-                at += len(values)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    count, at = curves.samples.count, 0
+    # Through a Python file, a full disk is an ordinary OSError; HDF5's own driver can abort the process.
+    with drafted(path) as draft, draft.open("w+b") as stream, h5py.File(stream, "w") as file, np.errstate(all="ignore"):
+        file.attrs.update({"format_version": FORMAT, "saddlenet": __version__})
+        for name in FIXED:
+            values = curves(name)
+            if values.dtype == object:
+                values = np.array([text.encode() for text in values], bytes)
+                values = values.astype(h5py.string_dtype("utf-8", max(values.itemsize, 1)))
+            file[name] = values
+        for chunk in curves.chunks():
+            for name, work_out in chunk.items():
+                values = work_out()
+                dataset = file.require_dataset(name, (count, *values.shape[1:]), "<f8")
+                if values.size:
+                    dataset[at : at + len(values)] = values
+            at += len(values)
 
 
 class ResultFile:
@@ -57,9 +54,7 @@ class ResultFile:
             if self._content is None and _stamp(self._path) != self._stamp:
                 raise ScenarioError("A later run has replaced these samples. Load the folder again.", file=self._path)
             with h5py.File(self._path if self._content is None else io.BytesIO(self._content), "r") as file:
-                if (version := file.attrs["format_version"]) > FORMAT:
-                    problem = f"It has format {version}, which is newer than this saddlenet. Upgrade it."
-                    raise ScenarioError(problem, file=self._path)
+                check_format(file.attrs["format_version"], FORMAT, self._path)
                 dataset = file[name]
                 return np.asarray((dataset.asstr() if dataset.dtype.kind == "S" else dataset)[rows])
         except (OSError, KeyError) as error:

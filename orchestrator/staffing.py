@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..agents.arrays import Ints
-from ..agents.callables import Function
 from ..scenario.errors import ScenarioError
 from ..scenario.names import Names, some
 from ..scenario.problem import Problem
@@ -31,7 +30,7 @@ def _count(problem: Problem, options: Options, notes: list[str]) -> int:
 
 def staff(plan: Plan, options: Options) -> tuple[Ints | None, list[Member]]:
     """Each agent's worker, or None if there is only one, and the workers."""
-    problem, model = plan.problem, plan.model
+    problem = plan.problem
     placement = problem.scenario.tables.placement
     with problem.scenario.blamed():
         if problem.private and not options.listen:
@@ -43,9 +42,7 @@ def staff(plan: Plan, options: Options) -> tuple[Ints | None, list[Member]]:
             raise ScenarioError(
                 '--listen needs to know who will join. Add a table such as [placement] alice = ["v1"].', key="placement"
             )
-        if options.listen and any(
-            isinstance(batch.form, Function) for batch in (*model.costs, *model.constraints, *model.couplings)
-        ):
+        if options.listen and problem.model.calls_python:
             raise ScenarioError(
                 "Python functions never travel over a socket. Use expressions, or let saddlenet launch the workers."
             )

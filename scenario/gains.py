@@ -12,7 +12,6 @@ from ..agents.model import Gains
 from .errors import ScenarioError
 from .schema import GainsTable
 
-ROLES = ("primal", "inequality", "equality")
 PLAIN: dict[str, Any] = {"b": [1.0], "a": [], "d": 0.0}
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "standard": {},

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..orchestrator import derived
 from ..orchestrator.folder import MANIFEST, STUDY, read_json, write_json
+from ..orchestrator.storage import check_format
 from ..scenario.errors import ScenarioError
 
 FORMAT = 1
@@ -18,10 +19,7 @@ def read_study(folder: Path) -> dict[str, Any] | None:
     study = read_json(folder / STUDY)
     if study.get("kind") not in ("compare", "sweep") or not isinstance(study.get("format"), int):
         raise ScenarioError("This is not a study that saddlenet wrote. Name another folder.", file=folder / STUDY)
-    if study["format"] > FORMAT:
-        raise ScenarioError(
-            f"It has format {study['format']}, which is newer than this saddlenet. Upgrade it.", file=folder
-        )
+    check_format(study["format"], FORMAT, folder)
     return study
 
 

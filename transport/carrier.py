@@ -32,8 +32,6 @@ class Carrier(Protocol):
     def broken(self) -> int | None:
         """A peer that cannot be reached, or whose connection has dropped."""
 
-    def close(self) -> None: ...
-
 
 class MemoryCarrier:
     """A queue in this process. A card is the function that puts a frame in it, so any remote call can serve."""
@@ -64,6 +62,3 @@ class MemoryCarrier:
 
     def broken(self) -> int | None:
         return None
-
-    def close(self) -> None:
-        """Nothing to close."""

@@ -130,9 +130,6 @@ class Watch:
                 self.failed_handshakes += not self.opened
         return self
 
-    def close(self) -> None:
-        self._monitor.close(0)
-
 
 def in_parts(message: bytes) -> Iterator[memoryview]:
     view = memoryview(message)

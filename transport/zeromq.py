@@ -85,9 +85,3 @@ class ZeroMQCarrier:
             if watch.update().dropped or (not watch.opened and time.monotonic() > deadline):
                 return peer
         return None
-
-    def close(self) -> None:
-        for watch, _ in self._watches.values():
-            watch.close()
-        for socket in (self._inbox, *self._outboxes.values()):
-            socket.close(0)

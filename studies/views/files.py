@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...orchestrator import derived
+from ...orchestrator.storage import drafted
 from ...scenario.errors import ScenarioError
 
 Place = str | os.PathLike[str]
@@ -29,15 +30,11 @@ def home(out: Place | None, folder: Path | None) -> Path:
 @contextlib.contextmanager
 def writing(path: Path, folder: Path | None) -> Iterator[Path]:
     """A draft that becomes `path`. If that is in the result's `folder`, a new result there takes it away."""
-    draft = path.parent / f".{path.name}.tmp"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        draft.replace(path)
+        with drafted(path) as draft:
+            yield draft
         if folder and path.parent.resolve() == folder.resolve():
             derived.remember(path)
     except OSError as error:
         raise ScenarioError(f"It cannot be written: {error.strerror or error}.", file=path) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
