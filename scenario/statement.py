@@ -94,11 +94,10 @@ def sources_of(scenario: Scenario, reader: DataReader, series: SeriesTable) -> S
 def _compile_with_progress(model: Model) -> None:
     sets = (model.costs, model.constraints, model.couplings)
     rare, due = [batch for each in sets for batch in each if is_rare(batch, each)], time.monotonic() + 1.0
-    for done, batch in enumerate(rare):
+    for done, _ in enumerate(quick_code(rare)):
         if time.monotonic() > due and sys.stderr:
             print(f"Compiling formulas: {done:,} of {len(rare):,}.", file=sys.stderr, flush=True)
             due = time.monotonic() + 2.0
-        quick_code(batch)
 
 
 def state(scenario: Scenario, basis: Basis) -> Statement:

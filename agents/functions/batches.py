@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -14,7 +14,7 @@ from ..abi import NativeCall, Struct
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, Mask, renumber, spans, starts
 from . import tape
 from .callables import Function, Raised, callback
-from .codegen import HASTY, THOROUGH, USUAL, Arguments, compile_formula, scratch_size
+from .codegen import Arguments, compile_formula, compile_in_haste, scratch_size
 from .tape import Formula
 
 MANY_FORMULAS, _LONG_SCRATCH = 40, 8000
@@ -58,10 +58,11 @@ def is_rare(batch: Batch, among: Sequence[Batch]) -> bool:
     return len(among) > MANY_FORMULAS and small and isinstance(batch.form, Formula)
 
 
-def quick_code(batch: Batch) -> int:
-    """For both the value and the slope."""
-    assert isinstance(batch.form, Formula)
-    return compile_formula(batch.form, 0 if len(batch.layout) else batch.dim, True, True, False, HASTY)
+def quick_code(rare: Sequence[Batch]) -> Iterator[int]:
+    """For both the value and the slope of each."""
+    wanted = [(each.form, 0 if len(each.layout) else each.dim) for each in rare if isinstance(each.form, Formula)]
+    for first in range(0, len(wanted), MANY_FORMULAS):
+        yield from compile_in_haste(wanted[first : first + MANY_FORMULAS])
 
 
 def widths(batches: Sequence[Batch], count: int) -> Ints:
@@ -168,6 +169,7 @@ class Bound:
         tiles = np.array([0, len(point_at)]) if tiles is None else tiles
         table = np.zeros((4, len(tiles) - 1, len(batches)), np.int64)
         places = np.zeros((2, len(point_at) if singly else 0), np.int64)
+        quick = quick_code([batch for batch in batches if is_rare(batch, batches)])
         for number, batch in enumerate(batches):
             members, count = batch.members, len(batch.members)
             params, rows = np.ascontiguousarray(batch.params), np.ascontiguousarray(batch.rows)
@@ -175,12 +177,12 @@ class Bound:
             vectors = (batch.dim, np.ascontiguousarray(batch.layout), batch.data, np.empty(_checked_scratch(batch)))
             arguments = Arguments(point, outputs[0], outputs[1], point_at, slope_at, *own, *vectors)
             if is_rare(batch, batches):
-                code = quick_code(batch)
+                code = next(quick)
                 self.unoptimised.append((arguments.address, batch))
             elif isinstance(batch.form, Formula):
-                effort = THOROUGH if wanted == (False, True) and len(arguments.scratch) > _LONG_SCRATCH else USUAL
+                thorough = wanted == (False, True) and len(arguments.scratch) > _LONG_SCRATCH
                 packed = count > 7 and not len(batch.layout) and _packed(batch, point_at, slope_at)
-                code = compile_formula(batch.form, 0 if len(batch.layout) else batch.dim, *wanted, packed, effort)
+                code = compile_formula(batch.form, 0 if len(batch.layout) else batch.dim, *wanted, packed, thorough)
             else:
                 self._alive.append(NativeCall(callback(batch.form, batch.dim, arguments, *wanted, self.raised)))
                 code = ctypes.cast(self._alive[-1], ctypes.c_void_p).value or 0
@@ -202,7 +204,7 @@ class Bound:
         """Give so many more of the batches their fastest code."""
         for address, batch in (self.unoptimised.pop() for _ in range(min(count, len(self.unoptimised)))):
             assert isinstance(batch.form, Formula)
-            code = compile_formula(batch.form, 0 if len(batch.layout) else batch.dim, *self._wanted, False, USUAL)
+            code = compile_formula(batch.form, 0 if len(batch.layout) else batch.dim, *self._wanted, False, False)
             self.calls.code[self.calls.arguments == address] = code
 
     def evaluate(self) -> None:

@@ -6,15 +6,17 @@ formula takes milliseconds. It is called as `code(arguments, first, last)` for t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
 from .. import llvm
-from ..abi import Struct, fields_of
-from ..arrays import Floats, Ints
+from ..abi import NativeCall, Struct, fields_of
+from ..arrays import Floats, Ints, address_of
 from ..elementary.code import link
 from .autodiff import Passes
 from .forward import SCRATCH_PER_ELEMENT, Vector
@@ -24,8 +26,8 @@ from .tape import Formula, degrees
 
 # In steps. The time to optimise a formula grows with the square of its length.
 _LONGEST_WIDENED, _LONGEST_OPTIMISED = 200, 2000
-# It is thorough to vectorise the loops over a formula's own vectors too.
-HASTY, USUAL, THOROUGH = range(3)
+_SIGNATURE = ir.FunctionType(WORD, [WORD.as_pointer(), WORD, WORD])
+_made_in_haste: dict[tuple[Formula, int], int] = {}
 _FOR_ROWS, _FOR_VECTORS = ("columns", "row_start", "rows"), ("dim", "layout", "data", "scratch")
 
 
@@ -76,13 +78,8 @@ def _place_vectors(
     return vectors
 
 
-@cache
-def compile_formula(formula: Formula, dim: int, values: bool, slopes: bool, packed: bool, effort: int = USUAL) -> int:
-    """The address of the code. `packed` promises that the members lie end to end, which lets the loop vectorise.
-
-    A formula with vectors takes a `dim` of 0: its code reads that from the arguments. The `effort` changes no bit.
-    """
-    function = ir.Function(ir.Module(), ir.FunctionType(WORD, [WORD.as_pointer(), WORD, WORD]), "formula")
+def _define(module: Any, name: str, formula: Formula, dim: int, values: bool, slopes: bool, packed: bool) -> Any:
+    function = ir.Function(module, _SIGNATURE, name)
     builder = ir.IRBuilder(function.append_basic_block())
     table, first, last = function.args
     field, unused = {}, _FOR_ROWS * (not formula.row_tape) + _FOR_VECTORS * (not formula.vectors)
@@ -137,7 +134,37 @@ def compile_formula(formula: Formula, dim: int, values: bool, slopes: bool, pack
         for component in range(dim if slopes else 0):
             builder.store(builder.load(totals[1 + component]), cell("slope", slope, component))
     builder.ret(WORD(0))
-    widened = len(formula.tape) <= _LONGEST_WIDENED and (effort == THOROUGH or not formula.vectors)
-    level = 0 if effort == HASTY or len(formula.tape) > _LONGEST_OPTIMISED else 3 if widened else 1
-    link(function.module, inline=level == 3 and (packed or effort == THOROUGH))
-    return llvm.load(llvm.assemble(str(function.module), "formula", level))
+    return function
+
+
+@cache
+def compile_formula(
+    formula: Formula, dim: int, values: bool, slopes: bool, packed: bool, thorough: bool = False
+) -> int:
+    """The address of the code. `packed` promises that the members lie end to end, which lets the loop vectorise.
+
+    A formula with vectors takes a `dim` of 0: its code reads that from the arguments. It is `thorough` to vectorise
+    the loops over those too, which changes no bit.
+    """
+    _define(module := ir.Module(), "formula", formula, dim, values, slopes, packed)
+    widened = len(formula.tape) <= _LONGEST_WIDENED and (thorough or not formula.vectors)
+    level = 0 if len(formula.tape) > _LONGEST_OPTIMISED else 3 if widened else 1
+    link(module, inline=level == 3 and (packed or thorough))
+    return llvm.load(llvm.assemble(str(module), "formula", level))
+
+
+def compile_in_haste(wanted: Sequence[tuple[Formula, int]]) -> list[int]:
+    """Each with its `dim`, for both the value and the slope. Much of the cost is per module, so they share one."""
+    if new := [each for each in dict.fromkeys(wanted) if each not in _made_in_haste]:
+        module = ir.Module()
+        lookup = ir.Function(module, _SIGNATURE, "lookup")
+        builder = ir.IRBuilder(lookup.append_basic_block())
+        for number, (formula, dim) in enumerate(new):
+            address = builder.ptrtoint(_define(module, f"f{number}", formula, dim, True, True, False), WORD)
+            builder.store(address, at(builder, lookup.args[0], WORD(number)))
+        builder.ret(WORD(0))
+        link(module, inline=False)
+        addresses = np.zeros(len(new), np.int64)
+        NativeCall(llvm.load(llvm.assemble(str(module), "lookup", 0)))(address_of(addresses), 0, 0)
+        _made_in_haste.update(zip(new, addresses.tolist(), strict=True))
+    return [_made_in_haste[each] for each in wanted]

@@ -15,12 +15,24 @@ from .tiles import Tiles
 _UNBOOKED = Moments(0, NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 _NO_STATES = States(NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 _NO_CONES = Cones(NO_INTS)
+_SHORTEST_BAND = 16  # rows, on average
 _NO_INDICES = np.zeros(0, np.uint32)
-_NO_SUMS = Sums(0, 0, False, _NO_INDICES, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
+_NO_SUMS = Sums(0, 0, False, _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 
 
 def _alike(values: Floats) -> bool:
     return bool((values == values[:1]).all())
+
+
+def _band_ends(row: Ints, index: Ints, weight: Floats, lengths: Ints) -> Ints:
+    """By row. Nothing unless the bands are long enough to pay."""
+    if len(lengths) < _SHORTEST_BAND or not len(row):
+        return NO_INTS
+    below = np.minimum(np.arange(len(row)) + lengths[row], len(row) - 1)
+    ends = np.append(lengths[1:] != lengths[:-1], True)
+    ends[row[(index[below] != index + 1) | (weight[below] != weight)]] = True
+    after = np.flatnonzero(ends) + 1
+    return after.repeat(np.diff(after, prepend=0)) if _SHORTEST_BAND * len(after) <= len(lengths) else NO_INTS
 
 
 def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats) -> Sums:
@@ -34,20 +46,11 @@ def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats)
         row, index, weight = row[order], index[order], weight[order]
     lengths = np.bincount(row, minlength=len(result))
     width = int(lengths[0]) if (lengths == lengths[0]).all() else 0
-    start, rows = (
-        (_NO_INDICES, _NO_INDICES) if width in (1, 2) else (starts(lengths).astype(np.uint32), row.astype(np.uint32))
-    )
-    return Sums(
-        len(result),
-        width,
-        width > 0 and _alike(weight.reshape(-1, width)),
-        start,
-        rows,
-        index.astype(np.uint32),
-        np.ascontiguousarray(weight),
-        source,
-        result,
-    )
+    ends, narrow = _band_ends(row, index, weight, lengths), width in (1, 2)
+    start, rows = NO_INTS if narrow and not len(ends) else starts(lengths), NO_INTS if narrow or len(ends) else row
+    band_end, start_at, row_of, places = (each.astype(np.uint32) for each in (ends, start, rows, index))
+    weight = np.ascontiguousarray(weight)
+    return Sums(len(result), width, len(ends) > 0, band_end, start_at, row_of, places, weight, source, result)
 
 
 class Assembly:

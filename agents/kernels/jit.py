@@ -76,6 +76,13 @@ def _prefetch(_typing: Any, _array: Any, _index: Any) -> Any:
     return types.none(_PLAIN["Floats"], types.int64), lower
 
 
+def _choose(_typing: Any, _condition: Any, _then: Any, _otherwise: Any) -> Any:
+    def lower(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.select(*arguments)
+
+    return types.float64(types.boolean, types.float64, types.float64), lower
+
+
 def _elementary(name: str) -> Callable[[float], float]:
     def lower(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         value = code.call(builder, name, *arguments)
@@ -94,6 +101,8 @@ register_model(StructType)(models.OpaqueModel)
 infer_getattr(_Attributes)
 lower_getattr_generic(StructType)(_load_field)
 call: Callable[[int, int, int, int], int] = intrinsic(_call)
+# Without a branch.
+choose: Callable[[bool, float, float], float] = intrinsic(_choose)
 # Asks for an element to be brought into the cache. It may lie outside its array.
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 

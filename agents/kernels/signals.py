@@ -2,39 +2,93 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..arrays import Floats
 from ..functions.batches import Calls
-from .jit import call, kernel
+from .jit import call, elementwise, kernel
 from .structs import Sums, Varying
+
+
+@elementwise
+def store_four(result: Floats, at: int, four: tuple[float, float, float, float]) -> None:
+    """With all four worked out before any is stored, they become one vector operation."""
+    result[at], result[at + 1], result[at + 2], result[at + 3] = four
+
+
+@elementwise
+def term(sums: Sums, k: int) -> float:
+    product: float = sums.weight[k] * sums.source[sums.index[k]]
+    return product
+
+
+@elementwise
+def scale_into(sums: Sums, first: int, last: int, result: Floats, shift: int) -> None:
+    """For rows of one term."""
+    rest = last - (last - first & 3)
+    for k in range(first, rest, 4):
+        store_four(result, shift + k, (term(sums, k), term(sums, k + 1), term(sums, k + 2), term(sums, k + 3)))
+    for k in range(rest, last):
+        result[shift + k] = term(sums, k)
+
+
+@elementwise
+def pair(sums: Sums, row: int) -> float:
+    return term(sums, 2 * row) + term(sums, 2 * row + 1)
+
+
+@elementwise
+def add_band(sums: Sums, row: int, count: int, result: Floats, at: int) -> None:
+    """So many rows, each of which reads just after the one before it."""
+    source, weight, first, last = (
+        sums.source,
+        sums.weight,
+        int(np.int64(sums.start[row])),
+        int(np.int64(sums.start[row + 1])),
+    )
+    if last - first < 2:
+        only, a = (weight[first], int(np.int64(sums.index[first]))) if first < last else (0.0, 0)
+        for k in range(count):
+            result[at + k] = only * source[a + k] if first < last else 0.0
+        return
+    left, right, a, b = (
+        weight[first],
+        weight[first + 1],
+        int(np.int64(sums.index[first])),
+        int(np.int64(sums.index[first + 1])),
+    )
+    for k in range(count):
+        result[at + k] = left * source[a + k] + right * source[b + k]
+    for further in range(first + 2, last):
+        right, b = weight[further], int(np.int64(sums.index[further]))
+        for k in range(count):
+            result[at + k] += right * source[b + k]
 
 
 @kernel
 def add_into(sums: Sums, first: int, last: int, result: Floats, shift: int) -> None:
     if first == last:
         return
-    source, index, weight = sums.source, sums.index, sums.weight
+    if sums.banded:
+        while first < last:
+            end = min(last, int(np.int64(sums.band_end[first])))
+            add_band(sums, first, end - first, result, shift + first)
+            first = end
     # A message has one term and a consensus edge two, on any graph: those need no inner loop.
-    if sums.width == 1 and sums.alike:
-        only = weight[0]
-        for k in range(first, last):
-            result[shift + k] = only * source[index[k]]
     elif sums.width == 1:
-        for k in range(first, last):
-            result[shift + k] = weight[k] * source[index[k]]
-    elif sums.width == 2 and sums.alike:
-        left, right = weight[0], weight[1]
-        for row in range(first, last):
-            result[shift + row] = left * source[index[2 * row]] + right * source[index[2 * row + 1]]
+        scale_into(sums, first, last, result, shift)
     elif sums.width == 2:
-        for row in range(first, last):
-            k = 2 * row
-            result[shift + row] = weight[k] * source[index[k]] + weight[k + 1] * source[index[k + 1]]
+        rest = last - (last - first & 3)
+        for k in range(first, rest, 4):
+            store_four(result, shift + k, (pair(sums, k), pair(sums, k + 1), pair(sums, k + 2), pair(sums, k + 3)))
+        for k in range(rest, last):
+            result[shift + k] = pair(sums, k)
     else:
         # One flat loop: rows of unlike lengths would each cost a mispredicted branch, and stall the loads behind it.
         for row in range(first, last):
             result[shift + row] = 0.0
         for k in range(sums.start[first], sums.start[last]):
-            result[shift + sums.row[k]] += weight[k] * source[index[k]]
+            result[shift + sums.row[k]] += term(sums, k)
 
 
 @kernel

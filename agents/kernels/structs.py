@@ -11,12 +11,17 @@ from ..functions.batches import Calls
 
 @dataclass
 class Sums(Struct):
-    """`result[row] = Σ weight[k] * source[index[k]]`, over k in `start[row] : start[row + 1]`, in that order."""
+    """`result[row] = Σ weight[k] * source[index[k]]`, over k in `start[row] : start[row + 1]`, in that order.
+
+    In a *band*, rows have the same weights and each reads just after the one before it, so no index is needed.
+    Chains, long vectors and joined runs are mostly bands.
+    """
 
     rows: int
     width: int  # the length that all rows share, or 0
-    alike: bool  # all rows have the same weights
-    start: Indices  # these two only where the rows differ in length, or are long
+    banded: bool
+    band_end: Indices  # by row
+    start: Indices  # only for bands, and where the rows differ in length or are long
     row: Indices
     index: Indices
     weight: Floats

@@ -11,7 +11,7 @@ from ..model import Model
 from ..varying import varies
 
 # In components. A network up to the first size stays in the cache as a whole.
-WHOLE, TILE = 4096, 1024
+WHOLE, TILE = 4096, 2048
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from __future__ import annotations
 from ...agents.arrays import Floats
 from ...agents.kernels.jit import elementwise, kernel, prefetch
 from ...agents.kernels.runge_kutta import Stage, advance
-from ...agents.kernels.signals import add_into, add_up
+from ...agents.kernels.signals import add_into, add_up, scale_into
 from .structs import Filter, Lines, Wires
 
 
@@ -48,9 +48,6 @@ def read_lines(wires: Wires) -> None:
     for group in range(lines.groups):
         lines.row[group] = row = next_row(lines, group, lines.row[group])
         copy(lines.ring, row, wires.memory, lines.result_at[group], lines.width[group])
-        # The processor cannot follow so many rings by itself.
-        for ahead in range(0, min(lines.width[group], 64), 8):
-            prefetch(lines.ring, row + lines.width[group] + ahead + 7)
 
 
 @kernel
@@ -58,8 +55,15 @@ def feed_lines(wires: Wires) -> None:
     """Put this stage's values in the lines here, and in the outbox for lines elsewhere."""
     lines, batching = wires.lines, wires.batching
     for group in range(lines.prompt_groups):
-        first = lines.source_at[group]
-        add_into(wires.into_lines, first, first + lines.width[group], lines.ring, lines.row[group] - first)
+        first, width, row = lines.source_at[group], lines.width[group], lines.row[group]
+        if wires.into_lines.width == 1 and width < 16:
+            scale_into(wires.into_lines, first, first + width, lines.ring, row - first)
+        else:
+            add_into(wires.into_lines, first, first + width, lines.ring, row - first)
+        # The processor cannot follow so many rings by itself.
+        prefetch(lines.ring, row + width + 7)
+        for ahead in range(8, min(width, 64), 8):
+            prefetch(lines.ring, row + width + ahead + 7)
     if batching.capacity:
         width = batching.outbox_width
         add_into(wires.into_outbox, 0, width, batching.outbox, batching.pending[0] * width)

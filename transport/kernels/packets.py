@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ...agents.arrays import Floats
-from ...agents.kernels.jit import cos, kernel, log
+from ...agents.kernels.jit import choose, cos, elementwise, kernel, log
 from ..links.model import BURSTING, DELIVERED, DROPPED, FATE, FRESH, IDLE, LOST, NEWEST, PACKET_FIELDS, SENT, UP
 from .structs import Packets, Wires
 
@@ -41,10 +41,16 @@ def draw(packets: Packets, channel: int, counter: int) -> float:
 @kernel
 def wrapped(step: int, depth: int) -> int:
     """Its place in a queue. Dividing is slow, and without delay a queue has one place."""
-    return 0 if depth == 1 else step % depth
+    return 0 if depth == 1 else int(np.int64(np.uint64(step) % np.uint64(depth)))
 
 
-@kernel
+@elementwise
+def around(place: int, depth: int) -> int:
+    """For a place that is less than one turn before the start of its queue."""
+    return place + (depth & place >> 63)
+
+
+@elementwise
 def is_lost(packets: Packets, channel: int, number: int, time: float) -> bool:
     model, state = packets.model[channel], channel * PACKET_FIELDS
     chance, burst = packets.loss[model], packets.burst[model]
@@ -58,7 +64,7 @@ def is_lost(packets: Packets, channel: int, number: int, time: float) -> bool:
     return bool(lost)
 
 
-@kernel
+@elementwise
 def extra_steps(packets: Packets, channel: int, number: int, varying: float) -> float:
     """How long a packet takes beyond its line, before rounding up. NaN at a gap in a trace."""
     model = packets.model[channel]
@@ -101,39 +107,36 @@ def count_packets(wires: Wires, step: int) -> None:
 @kernel
 def post_packets(packets: Packets, step: int, time: float, length: float, functions_of_time: Floats, row: int) -> int:
     """Decide the fate of this step's packets and note arrivals. Gives a channel whose delay is out of range, or -1."""
-    stray, triggers, k = -1, packets.triggers, 0
+    stray, triggers, k, depth, now = -1, packets.triggers, 0, 1, 0
     for channel in range(packets.count):
-        model, state = packets.model[channel], channel * PACKET_FIELDS
-        queue, depth, arrival = packets.queue_at[channel], packets.depth[channel], 0
+        model, state, queue = packets.model[channel], channel * PACKET_FIELDS, packets.queue_at[channel]
+        if packets.depth[channel] != depth:
+            depth, now = packets.depth[channel], wrapped(step, packets.depth[channel])
         number = step if packets.period[model] == 1 else step // packets.period[model]
-        if number * packets.period[model] == step:
+        # A loss cannot be predicted, so nothing here branches on it.
+        sent, delivered, taken = number * packets.period[model] == step, 0, 0
+        if sent:
             varying = functions_of_time[row + max(packets.varying[model], 0)]
             extra = extra_steps(packets, channel, number, varying / length)
-            gap = extra != extra and packets.trace_start[model] < packets.trace_start[model + 1]
-            arrival = -1
-            if not (gap or -1.0 < extra <= depth - 1 - packets.delay[channel]):
-                stray = channel if stray < 0 else stray
-            elif not (is_lost(packets, channel, number, time + 1e-6 * length) or gap):
-                arrival = step + packets.delay[channel] + math.ceil(extra) + 1
+            if -1.0 < extra <= depth - 1 - packets.delay[channel]:
+                taken = packets.delay[channel] + math.ceil(extra)
+                delivered = 1 - is_lost(packets, channel, number, time + 1e-6 * length)
+            elif extra != extra and packets.trace_start[model] < packets.trace_start[model + 1]:
+                is_lost(packets, channel, number, time + 1e-6 * length)  # A burst goes on through a gap.
+            elif stray < 0:
+                stray = channel
         if triggers.count and packets.trigger[model] >= 0:
-            triggers.arrival[triggers.queue_at[k] + step % depth] = arrival
-            triggers.threshold[triggers.queue_at[k] + step % depth] = functions_of_time[row + packets.trigger[model]]
+            triggers.arrival[triggers.queue_at[k] + now] = step + taken + 1 if delivered else -sent
+            triggers.threshold[triggers.queue_at[k] + now] = functions_of_time[row + packets.trigger[model]]
             k += 1
             continue
-        packets.state[state + FATE] = DELIVERED if arrival > 0 else DROPPED if arrival else IDLE
-        if arrival > 0:
-            packets.due[queue + wrapped(arrival - 1, depth)] = step + 1
-        now = queue + wrapped(step, depth)
-        arrived, packets.due[now] = packets.due[now], 0.0
+        packets.state[state + FATE] = sent * DROPPED + delivered * (DELIVERED - DROPPED)
+        due = queue + around(now + taken - depth, depth)
+        packets.due[due] = max(int(packets.due[due]), delivered * (step + 1))
+        arrived, packets.due[queue + now] = packets.due[queue + now], 0.0
         packets.state[state + FRESH] = arrived > packets.state[state + NEWEST]
         packets.state[state + NEWEST] = max(arrived, packets.state[state + NEWEST])
     return stray
-
-
-@kernel
-def received(packets: Packets, channel: int, sent_at: int) -> float:
-    value: float = packets.values[packets.queue_at[channel] + wrapped(sent_at, packets.depth[channel])]
-    return altered(packets, channel, sent_at, value) if packets.altered else value
 
 
 @kernel
@@ -174,7 +177,7 @@ def hold_triggered(wires: Wires, first: int, last: int, step: int) -> None:
             value = packets.values[queue + sent_at % depth]
             if triggers.arrival[own + sent_at % depth] == step + 1 and value == value:
                 packets.state[state + FRESH] = sent_at + 1
-                wires.memory[packets.held_at + channel] = received(packets, channel, sent_at)
+                wires.memory[packets.held_at + channel] = altered(packets, channel, sent_at, value)
                 break
 
 
@@ -185,12 +188,18 @@ def hold_packets(wires: Wires, direction: int, tick: int, stages: int) -> None:
     first, last = (0, packets.up_count) if direction == UP else (packets.up_count, packets.count)
     if first == last or tick % stages or tick == wires.closing[0]:
         return
-    step = tick // stages
+    step, depth, now = tick // stages, 1, 0
     for channel in range(first, last):
-        queue, depth, state = packets.queue_at[channel], packets.depth[channel], channel * PACKET_FIELDS
-        newest = queue + wrapped(step + depth - packets.delay[channel], depth)
-        packets.values[newest] = wires.memory[packets.source[channel]]
-        if packets.state[state + FRESH] and not (triggers.count and packets.trigger[packets.model[channel]] >= 0):
-            wires.memory[packets.held_at + channel] = received(packets, channel, int(packets.state[state + NEWEST]) - 1)
+        queue, state, held = packets.queue_at[channel], channel * PACKET_FIELDS, packets.held_at + channel
+        if packets.depth[channel] != depth:
+            depth, now = packets.depth[channel], wrapped(step, packets.depth[channel])
+        packets.values[queue + around(now - packets.delay[channel], depth)] = wires.memory[packets.source[channel]]
+        if triggers.count and packets.trigger[packets.model[channel]] >= 0:
+            continue
+        fresh, sent_at = packets.state[state + FRESH], int(packets.state[state + NEWEST]) - 1
+        value = packets.values[queue + around(now - min(max(step - sent_at, 0), depth - 1), depth)]
+        if packets.altered and fresh:
+            value = altered(packets, channel, sent_at, value)
+        wires.memory[held] = choose(fresh > 0.0, value, wires.memory[held])
     first, last = (0, triggers.up_count) if direction == UP else (triggers.up_count, triggers.count)
     hold_triggered(wires, first, last, step)

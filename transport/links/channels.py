@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...agents.arrays import GOLDEN, NO_FLOATS, Floats, Ints, Mask, owners, scrambled, spans, starts
+from ...agents.arrays import GOLDEN, NO_FLOATS, Floats, Ints, Mask, aligned, owners, scrambled, spans, starts
 from ...agents.model import PERTURBED
 from ...agents.network import Network
 from ..kernels.structs import Batching, Lines, Packets, Taps, Triggers
@@ -156,7 +156,7 @@ class Channels:
         self._cell, self._stride = np.zeros((2, *self.delay.shape), np.int64)
         self._cell.flat[chosen] = ring_at[group] + np.arange(len(chosen)) - first[group]
         self._stride.flat[chosen] = width[group]
-        prompt, ring = int((~batched[first]).sum()), np.zeros(ring_at[-1])
+        prompt, ring = int((~batched[first]).sum()), aligned(int(ring_at[-1]))
         return Lines(
             len(first), prompt, ticks[first], width, ring_at, source[first], place.start + first, ring, 0 * first
         )
