@@ -179,4 +179,4 @@ def with_rows_of_gains(models: Sequence[Model]) -> Model:
         each = [model.gains(bank) for model in models]
         if len(each[0].b):
             banks[bank] = replace(each[0], **{name: np.array([getattr(own, name) for own in each]) for name in _GAINS})
-    return replace(models[0], **banks)  # type: ignore[arg-type]
+    return models[0].with_gains(banks)

@@ -10,6 +10,7 @@ An inequality edge may hold several constraints, each of which reads rows of its
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -121,8 +122,12 @@ class Model(Network):
         return self.at_nodes.holder
 
     @property
+    def functions(self) -> tuple[Batch, ...]:
+        return *self.costs, *self.constraints, *self.couplings
+
+    @cached_property
     def calls_python(self) -> bool:
-        return any(isinstance(batch.form, Function) for batch in (*self.costs, *self.constraints, *self.couplings))
+        return any(isinstance(batch.form, Function) for batch in self.functions)
 
     @cached_property
     def lane_ends(self) -> tuple[Ints, Ints]:
@@ -162,6 +167,12 @@ class Model(Network):
         gains: Gains = getattr(self, bank)
         return gains
 
+    def with_gains(self, banks: Mapping[str, Gains], traits: Traits | None = None) -> Model:
+        """It keeps all that has been worked out, since none of that depends on the gains."""
+        model = object.__new__(Model)
+        vars(model).update(vars(self), **banks, traits=traits or self.traits)
+        return model
+
     def cones(self, bank: str) -> Cones:
         """Of one of the two banks that are projected."""
         return (self.at_nodes if bank == "local" else self.at_edges).cones
@@ -182,7 +193,7 @@ class Model(Network):
 
     @cached_property
     def has_poles(self) -> bool:
-        return any(batch.has_poles for batch in (*self.costs, *self.constraints, *self.couplings))
+        return any(batch.has_poles for batch in self.functions)
 
     def probes(self) -> tuple[Probe, Probe, Probe]:
         """F, G and H, to evaluate away from a run."""

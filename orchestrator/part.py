@@ -26,7 +26,7 @@ class Stepping:
     start: float = 0.0  # and its time
     origin: float = 0.0  # the time of step 0, if all steps had been whole and of this length
     closing: int = -1  # the step after which another epoch follows
-    joined: bool = False  # it is many runs side by side, so a state that goes wild is marked and stops nothing
+    joined: bool = False  # it is many runs side by side, so a state that goes wild stops nothing
 
 
 @dataclass(frozen=True)

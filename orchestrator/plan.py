@@ -20,7 +20,8 @@ from ..agents.tableaux import TABLEAUX
 from ..agents.varying import Clock
 from ..scenario.errors import ScenarioError
 from ..scenario.first_step import choose_step, longest_step
-from ..scenario.link_settings import LinkSettings, in_steps, waited_for
+from ..scenario.link_settings import LinkSettings
+from ..scenario.link_steps import in_steps, waited_for
 from ..scenario.notes import Kind, Note
 from ..scenario.problem import Problem
 from ..scenario.schedule import Grid, Schedule, count_steps, in_whole_rounds, make_schedule
@@ -131,8 +132,8 @@ class Plan:
     @cached_property
     def step_may_change(self) -> bool:
         """Packets are numbered by steps, so they need one length throughout."""
-        packets = any(each.links.packets.any() for each in self._variants() if each.links)
-        return self.automatic and not (packets or self.problem.basis.first_format)
+        packets = (each.links.packets.any() for each in self._variants() if each.links)
+        return self.automatic and not (self.problem.basis.first_format or any(packets))
 
     def _round(self) -> tuple[float, LinkSettings | None]:
         """How long it lasts, and what the links do beside that."""

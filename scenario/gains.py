@@ -74,14 +74,17 @@ def bank_gains(
 
     Of the keys that the user left alone, `scale` multiplies b and d, `pace` multiplies a, and `tempo` b and a.
     """
-    size, plain = len(holder), np.ones(len(holder), bool)
-    groups: list[tuple[Ints, list[Layer]]] = []
-    for agent, layer in own.items():
-        if layer[1] is not None:
-            members = np.arange(*np.searchsorted(holder, [agent, agent + 1]))
-            groups.append((members, [*shared, layer]))
+    size = len(holder)
+    groups: list[tuple[Ints | slice, list[Layer]]] = [
+        (slice(*np.searchsorted(holder, [agent, agent + 1])), [*shared, layer])
+        for agent, layer in own.items()
+        if layer[1] is not None
+    ]
+    if groups:
+        plain = np.ones(size, bool)
+        for members, _ in groups:
             plain[members] = False
-    groups.append((plain.nonzero()[0], shared))
+    groups.append((plain.nonzero()[0] if groups else slice(0, size), shared))
 
     b, d = np.empty(size), np.empty(size)
     levels: list[tuple[Ints, Floats, Floats]] = []
@@ -92,7 +95,8 @@ def bank_gains(
         a_unit = 1.0 if "a" in given else tempo * (1.0 if pace is None else pace[members])
         b[members], d[members] = gains["b"][0] * b_unit, gains["d"] * (1.0 if "d" in given else unit)
         for gain, pole in zip(gains["b"][1:], gains["a"], strict=True):
-            levels.append((members, np.full(len(members), gain * b_unit), np.full(len(members), pole * a_unit)))
+            owner = np.arange(members.start, members.stop) if isinstance(members, slice) else members
+            levels.append((owner, np.full(len(owner), gain * b_unit), np.full(len(owner), pole * a_unit)))
     if not levels:
         return Gains(b, d, start, NO_INTS, NO_FLOATS, NO_FLOATS)
     owner, aux_b, aux_a = (np.concatenate(each) for each in zip(*levels, strict=True))
@@ -121,7 +125,7 @@ def _with_feedforward(gains: Gains, hidden: Mask, cones: Cones) -> Gains:
 
 def _weighted(gains: Gains, edge: Ints, weight: Floats) -> Gains:
     """`edge` is that of each compensator. Those past the last `weight` are couplings."""
-    if not np.count_nonzero(weight - 1):
+    if not len(weight):
         return gains
     factor = np.append(weight, 1.0)[np.minimum(edge, len(weight))]
     return replace(gains, b=gains.b * factor, d=gains.d * factor, aux_b=gains.aux_b * factor[gains.owner])
@@ -134,7 +138,7 @@ class GainRules:
     preset: str
     tables: Document
     own: tuple[Tables, Tables]  # the nodes' tables, and the edges'
-    weight_of_edge: Floats
+    weight_of_edge: Floats  # empty if all are 1
     curvature: Floats  # as the user gave it
     epigraphs: Epigraphs
     lag: float  # of the links
@@ -183,13 +187,12 @@ class GainRules:
             else:
                 pace = units.get("pole") if name == "primal" else None
                 banks[name] = self._completed(model, name, self._bank(model, name, role, units.get(name), pace))
-        primal, equality, local, coupling = banks.values()
-        traits = (
-            like[1].traits
-            if like and like[1].primal is primal
-            else replace(model.traits, auxiliary=len(primal.owner) > 0, implicit=bool(primal.d.any()))
-        )
-        return replace(model, primal=primal, equality=equality, local=local, coupling=coupling, traits=traits)
+        primal = banks["primal"]
+        if like and like[1].primal is primal:
+            changed = {name: each for name, each in banks.items() if each is not like[1].gains(name)}
+            return like[1].with_gains(changed) if changed else like[1]
+        traits = replace(model.traits, auxiliary=len(primal.owner) > 0, implicit=bool(primal.d.any()))
+        return model.with_gains(banks, traits)
 
 
 def natural_impedance(model: Model, shapes: Shapes, scales: Scales | None) -> Floats:
@@ -207,4 +210,4 @@ def with_unit_gains(model: Model) -> Model:
     ones = {
         name: replace(each, b=np.ones(len(each.start)), d=np.zeros(len(each.start))) for name, each in banks.items()
     }
-    return replace(model, perturbations=(), **ones)  # type: ignore[arg-type]
+    return replace(model.with_gains(ones), perturbations=())

@@ -1,26 +1,21 @@
-"""What [links] and the edges' own tables say of each link and direction, in seconds, and the same in whole steps."""
+"""What [links] and the edges' own tables say of each link and direction, in seconds."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..agents.arrays import NO_FLOATS, Floats, Ints, Mask
-from ..agents.functions.probe import Probe
-from ..transport.links.model import DOWN, UP, Links, PacketModel
+from ..agents.arrays import Floats, Ints, Mask
+from ..transport.links.model import DOWN, UP
 from .edges import EdgeData
 from .errors import ScenarioError
-from .expressions import lowering
-from .expressions.batching import batches
-from .expressions.lowering import Lowered, about
-from .limits import GIB, MAX_DELAY_BYTES
 from .names import Names, some
 from .notes import Kind, Note
 from .param_data import DataReader
-from .schema import Document, LinkTable, RunTable, dotted
+from .schema import Document, LinkTable, dotted
 
 FIBRE_KM_PER_SECOND = 200_000.0
 DEFAULT_BANDWIDTH = 5.0
@@ -43,19 +38,19 @@ class LinkSettings:
     def by_table(self, values: list[Any]) -> Any:
         return np.array(values)[self.table]
 
-    @property
+    @cached_property
     def packets(self) -> Mask:
-        mask: Mask = self.by_table([any(key in table for key in _PACKET_KEYS) for _, table in self.tables])
+        mask: Mask = self.by_table([not table.keys().isdisjoint(_PACKET_KEYS) for _, table in self.tables])
         return mask
 
     @property
     def ideal(self) -> bool:
-        return not (self.delay.any() or self.waves.any() or self.packets.any())
+        return not any(map(np.count_nonzero, (self.delay, self.packets, self.waves)))
 
-    @property
+    @cached_property
     def can_destabilise(self) -> bool:
         """Waves make a constant delay harmless, and nothing else."""
-        return bool((self.delay * ~self.waves).any() or self.packets.any())
+        return bool(np.count_nonzero(self.packets) or (self.delay * ~self.waves).any())
 
     @property
     def unperiodic(self) -> list[bool]:
@@ -64,8 +59,8 @@ class LinkSettings:
 
     def lag(self) -> float:
         """The longest that a link without waves keeps its receiver waiting, as a rule."""
-        extra = self.by_table([_spread(table) + table.get("period", 0.0) for _, table in self.tables])
-        return float(((self.delay + extra) * ~self.waves).max(initial=0.0))
+        extra = self.by_table([extra_delay(table) + table.get("period", 0.0) for _, table in self.tables])
+        return float((self.delay + extra).max(initial=0.0, where=~self.waves))
 
     def durations(self, lines: bool) -> Floats:
         """What a step should divide: the packets' times, and perhaps the delays of the `lines` too."""
@@ -73,9 +68,9 @@ class LinkSettings:
         return np.unique(np.concatenate([self.delay[(self.delay > 0) & (self.packets | lines)], periods]))
 
 
-def _spread(table: dict[str, Any]) -> float:
+def extra_delay(table: dict[str, Any]) -> float:
     """The most that jitter and a trace add to the delay."""
-    return float(table.get("jitter", 0.0) + np.nanmax(table.get("trace", 0.0)))
+    return float(table.get("jitter", 0.0) + (np.nanmax(table["trace"]) if "trace" in table else 0.0))
 
 
 def _over(outer: dict[str, Any], table: LinkTable) -> dict[str, Any]:
@@ -132,9 +127,9 @@ def link_settings(
     def column(values: list[Any]) -> Floats:
         return np.array(values, np.float64)[table]
 
-    by_distance = column([each.get("delay") == "distance" for _, each in settings]) > 0
     delay = column([0.0 if each.get("delay") == "distance" else each.get("delay", 0.0) for _, each in settings])
-    if by_distance.any():
+    if any(distant := [each.get("delay") == "distance" for _, each in settings]):
+        by_distance = column(distant) > 0
         unknown = np.isnan(edges.link_length)
         fallback = column([each.get("fallback", np.nan) for _, each in settings])
         delay = np.where(by_distance, np.where(unknown, fallback, edges.link_length / FIBRE_KM_PER_SECOND), delay)
@@ -143,16 +138,22 @@ def link_settings(
         )
 
     waves = [each.get("waves", False) for _, each in settings]
-    wave = [
-        column([0.0 if each is False else each.get(name, default) for each in waves])
-        for name, default in (("impedance", np.nan), ("bandwidth", DEFAULT_BANDWIDTH))
-    ]
-    if not all(np.array_equal(each[UP], each[DOWN], equal_nan=True) for each in wave):
+    impedance, bandwidth = np.zeros((2, table.shape[1]))
+    if any(each is not False for each in waves):
+        impedance, bandwidth = (
+            _both_ways(column([0.0 if each is False else each.get(name, default) for each in waves]))
+            for name, default in (("impedance", np.nan), ("bandwidth", DEFAULT_BANDWIDTH))
+        )
+    result = LinkSettings(settings, table, delay, bandwidth > 0, impedance, bandwidth)
+    return None if result.ideal else result
+
+
+def _both_ways(setting: Floats) -> Floats:
+    if not np.array_equal(setting[UP], setting[DOWN], equal_nan=True):
         raise ScenarioError(
             "Waves must be alike in both directions of a link. Set them on the edge.", key="links.waves"
         )
-    result = LinkSettings(settings, table, delay, wave[1][UP] > 0, wave[0][UP], wave[1][UP])
-    return None if result.ideal else result
+    return np.asarray(setting[UP])
 
 
 def _report_unknown(edges: EdgeData, unknown: Mask, fatal: bool, unplaced: list[str], notes: list[Note]) -> None:
@@ -172,167 +173,3 @@ def _report_unknown(edges: EdgeData, unknown: Mask, fatal: bool, unplaced: list[
                 f"{len(names):,} edges have no known length and take the fallback delay: {some(names, 4)}",
             )
         )
-
-
-def _whole_steps(seconds: Floats, step: float, what: str, least: int, notes: list[Note]) -> Ints:
-    if seconds.max(initial=0.0) / step > 1e15:
-        raise ScenarioError(f"It is too long to count in steps of {step:g}. Shorten it.", key=f"links.{what}")
-    steps = np.maximum(np.floor(seconds / step + 0.5 + 1e-9), least)
-    error = np.abs(steps * step - seconds)
-    if (moved := error > 1e-6 * np.minimum(step, seconds)).any():
-        worst, others = int(error.argmax()), len(np.unique(seconds[moved])) - 1
-        notes.append(
-            Note(
-                Kind.ROUNDED,
-                f"the {what} {seconds.flat[worst]:.6g} is not a whole number of steps of {step:.6g}, "
-                f"so the {what} used is {steps.flat[worst] * step:.6g}"
-                + (f"; {others:,} other values are rounded too, none by more" if others else "")
-                + "; a shorter `step` comes closer",
-            )
-        )
-    return steps.astype(np.int64)
-
-
-def _delays(settings: LinkSettings, step: float, interpolated: Mask, notes: list[Note]) -> tuple[Ints, Floats]:
-    """The length of each line, and the steps that are left to interpolation, which is centred where it can be."""
-    exact = np.minimum(settings.delay / step, 2e15)
-    between = interpolated & (np.abs(exact - np.rint(exact)) > 1e-6 * np.minimum(exact, 1.0))
-    line = np.maximum(np.floor(exact) - 1, 0)
-    whole = _whole_steps(np.where(between, line * step, settings.delay), step, "delay", 0, notes)
-    return whole, np.where(between, exact - line, 0.0)
-
-
-def _varying(text: str, step: float, steps: int) -> tuple[Lowered, float, float]:
-    """The function, and its least and greatest value in steps over the run."""
-    lowered = lowering.function_of_time(text)
-    dense = np.arange(min(steps, 100_000) + 1.0)
-    times = step * (dense if steps < len(dense) else np.concatenate([dense, np.linspace(0, steps, 100_001).round()]))
-    wide = replace(
-        lowered, params=lowered.params.repeat(len(times), axis=1), layout=lowered.layout.repeat(len(times), axis=1)
-    )
-    values = Probe(batches([(np.arange(len(times)), 1, wide)]), np.ones(len(times), np.int64))(times)[0] / step
-    if not np.isfinite(values).all():
-        raise ScenarioError(f"It is not finite at t = {times[~np.isfinite(values)][0]:g}. Define it for all t from 0.")
-    return lowered, min(float(values.min()), 0.0), max(float(values.max()), 0.0)
-
-
-def waited_for(settings: LinkSettings, step: float, steps: int) -> tuple[LinkSettings | None, float]:
-    """For rounds that wait, on links that go in pairs: what is left of the links, and the longest exchange."""
-    extras, periods, tables = [], [0.0], list[tuple[str, dict[str, Any]]]()
-    for key, table in settings.tables:
-        with about(f"{key}.varying"):
-            peak = step * _varying(str(table["varying"]), step, steps)[2] if "varying" in table else 0.0
-        extras.append(_spread(table) + peak)
-        periods.append(table.get("period", 0.0))
-        kept = {
-            name: table[name] for name in ("loss", "burst", "outages", "quantum", "noise", "trigger") if name in table
-        }
-        tables.append((key, kept | ({"trace": 0 * table["trace"]} if "trace" in table else {})))
-    up, down = (settings.delay + settings.by_table(extras)).reshape(2, -1, 2)
-    left = replace(settings, tables=tables, delay=0 * settings.delay)
-    return None if left.ideal else left, max(float((up + down[:, ::-1]).max()), *periods)
-
-
-def period_note(period: float) -> Note:
-    return Note(
-        Kind.MODELLING,
-        f"the links have no `period`, so it is the step, {period:g}; what loss, jitter and noise do depends on it, "
-        "so give one under [links]",
-    )
-
-
-def in_steps(
-    settings: LinkSettings,
-    edges: EdgeData,
-    lane_link: Ints,
-    step: float,
-    steps: int,
-    stages: int,
-    run: RunTable,
-    period: float,
-    rounded: bool,
-    notes: list[Note],
-) -> Links:
-    """`period` is that of the unperiodic links. `settings.impedance` must be filled in by now.
-
-    With `rounded`, the delays of lines become whole steps, as those of packets always do.
-    """
-    packets = settings.packets
-    delay, fraction = _delays(settings, step, ~(packets | rounded), notes)
-    tables = [(own, table) for own, (_, table) in zip(settings.unperiodic, settings.tables, strict=True)]
-    periods = _whole_steps(
-        np.array([each.get("period", period if own else step) for own, each in tables]), step, "period", 1, notes
-    )
-    if run.packet_period is None and any(
-        own and np.any(each.get(key, 0)) for own, each in tables for key in PER_PACKET
-    ):
-        notes.append(period_note(period))
-    models: list[PacketModel] = []
-    model_of = np.full(len(settings.tables), -1)
-    functions: dict[str, tuple[Lowered, float, float]] = {}
-    for number in np.unique(settings.table[packets]).tolist():
-        (key, table), slot, low, high = settings.tables[number], -1, 0.0, 0.0
-        if "varying" in table:
-            text = str(table["varying"])
-            with about(f"{key}.varying"):
-                functions[text] = functions.get(text) or _varying(text, step, steps)
-                slot, (_, low, high) = list(functions).index(text), functions[text]
-                if delay[settings.table == number].min() + low < -1e-6:
-                    raise ScenarioError(f"It falls to {low * step:.3g}, making the delay negative. Raise `delay`.")
-        trigger = -1
-        if "trigger" in table:
-            with about(f"{key}.trigger"):
-                text = str(table["trigger"])
-                functions[text] = functions.get(text) or _varying(text, step, steps)
-                trigger = list(functions).index(text)
-        lead, jitter, loss = math.ceil(-low - 1e-6), table.get("jitter", 0.0) / step, table.get("loss", 0.0)
-        # Room for a peak that falls between the times tried.
-        spread = math.ceil(min(lead + _spread(table) / step + 1.25 * high + (slot >= 0), 1e15))
-        outages = np.array(table.get("outages", []), np.float64).ravel()
-        burst = table.get("burst", 0.0) * (0 < loss < 1)
-        model_of[number] = len(models)
-        models.append(
-            PacketModel(
-                int(periods[number]),
-                jitter,
-                loss,
-                burst,
-                outages,
-                table.get("quantum", 0.0),
-                slot,
-                lead,
-                spread,
-                table.get("noise", 0.0),
-                trigger,
-                table.get("trace", NO_FLOATS) / step,
-            )
-        )
-    model = model_of[settings.table]
-    delay -= np.array([each.lead for each in models] + [0])[model]
-
-    modelled = (delay + fraction > 0).any(axis=0) | packets.any(axis=0) | settings.waves
-    lanes = np.flatnonzero((np.bincount(edges.link_edge, modelled, len(edges.dim)) > 0)[edges.link_edge[lane_link]])
-    link, counted = lane_link[lanes], np.zeros(len(lanes), np.int64)
-    counted[np.unique(link, return_index=True)[1]] = 1
-    links = Links(
-        lanes=lanes,
-        link=link,
-        counted=counted,
-        number=lanes,
-        delay=delay[:, link],
-        fraction=fraction[:, link],
-        packets=model[:, link],
-        impedance=settings.impedance[link],
-        bandwidth=settings.bandwidth[link],
-        waves=bool(settings.waves.any()),
-        models=tuple(models),
-        varying=batches((np.array([slot]), 1, each[0]) for slot, each in enumerate(functions.values())),
-        seed=np.full(len(lanes), run.seed),
-    )
-    if (size := 8 * links.state_sizes(stages).sum(dtype=np.float64)) > MAX_DELAY_BYTES:
-        problem = (
-            f"The delay buffers would take {size / GIB:,.1f} GiB of memory, "
-            f"and the limit is {MAX_DELAY_BYTES // GIB} GiB."
-        )
-        raise ScenarioError(f"{problem} Use a shorter delay or jitter, or a longer `step`.", key="links.delay")
-    return links

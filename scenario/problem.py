@@ -55,6 +55,7 @@ class Problem:
     gain_rules: GainRules
     rule: RuleAlgorithm | None = None  # in the place of the paper's agents
     present: Ints | None = None  # if `model` has only some of the agents: their numbers
+    twin: Problem | None = None  # an earlier one that differs only in its links or its [run]
 
     @cached_property
     def varies(self) -> bool:
@@ -89,13 +90,20 @@ class Problem:
 
     @cached_property
     def fastest_rate(self) -> float:
+        twin = self.twin
+        if twin and twin.model is self.model and not (len(self.impedance) or len(twin.impedance)):
+            return twin.fastest_rate
         rate = scaling.fastest_rate(self.model, self.shapes, self.impedance)
         return max(rate, 2 * float(self.links.bandwidth.max())) if self.links else rate
 
     @property
     def impedance(self) -> Floats:
         """By lane of the whole network, or empty without waves."""
-        return self.links.impedance[self.edges.lane_link] if self.links and self.links.waves.any() else NO_FLOATS
+        return (
+            self.links.impedance[self.edges.lane_link]
+            if self.links and np.count_nonzero(self.links.waves)
+            else NO_FLOATS
+        )
 
 
 def build(
@@ -139,9 +147,10 @@ def build_again(scenario: Scenario) -> Problem:
     """As `build`, for a loop that runs a small problem with one setting after another."""
     builder = vars(_of_this_thread).pop("builder", None) or Builder()
     problem = builder(scenario)
-    functions = (*problem.model.costs, *problem.model.constraints, *problem.model.couplings)
     small = (
-        len(problem.model.column_node) + len(problem.model.entry_value) + sum(each.data.size for each in functions)
+        len(problem.model.column_node)
+        + len(problem.model.entry_value)
+        + sum(each.data.size for each in problem.model.functions)
         < 10_000
     )
     if small and scenario.stands_alone:
@@ -174,8 +183,9 @@ def _equip(
     if basis.shapes is None:
         basis = replace(basis, shapes=shapes, lag=links.lag() if links else 0.0)
     preset, rule = tables.algorithm.preset or ("rule" if is_rule else family.preset if family else "feedforward"), None
-    weight = topology.weight if tables.network.interconnection == "incidence" else NO_FLOATS
-    rules = GainRules(preset, tables, (groups.own, edges.own), weight, nodes.curvature, epigraphs, basis.lag)
+    rules = GainRules(
+        preset, tables, (groups.own, edges.own), stated.weight_of_edge, nodes.curvature, epigraphs, basis.lag
+    )
     if is_rule:
         if links and links.waves.any():
             raise ScenarioError("Wave variables are only for the paper's presets. Remove them.", key="links.waves")
@@ -188,13 +198,15 @@ def _equip(
             choose = first_scales if basis.first_format else equilibrate
             basis = replace(basis, scales=choose(model, shapes, rules.leeway(model)))
         model = rules.applied(model, basis.scales, (like.gain_rules, like.model) if like else None)
-        if links and np.isnan(links.impedance).any():
+        if links and np.count_nonzero(np.isnan(links.impedance)):
             links = _with_impedances(
                 links, model, edges, natural_impedance(model, basis.shapes or shapes, basis.scales)
             )
-        _note_idle_perturbations(model, tables, notes)
+        if tables.perturbation.model_fields_set:
+            _note_idle_perturbations(model, tables, notes)
     made = (names, edges, epigraphs, sorted(groups.private), topology, links, shapes, family)
-    return Problem(scenario, preset, model, *made, notes, tables, basis, rules, rule)
+    twin = (like.twin or like) if like and like.model is model else None
+    return Problem(scenario, preset, model, *made, notes, tables, basis, rules, rule, twin=twin)
 
 
 def _with_impedances(links: LinkSettings, model: Model, edges: EdgeData, row_scale: Floats) -> LinkSettings:

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,12 @@ class Statement:
     model: Model
     shapes: scaling.Shapes
     notes: list[Note]
+
+    @cached_property
+    def weight_of_edge(self) -> Floats:
+        """As far as it changes the gains."""
+        weight = self.topology.weight
+        return weight if self.tables.network.interconnection == "incidence" and (weight != 1).any() else NO_FLOATS
 
     def serves(self, other: Scenario) -> bool:
         """If it names files, the other must be from the same folder."""

@@ -7,7 +7,6 @@ this module is one of them; it ends when the pipe closes.
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 import pickle
 import queue
@@ -21,12 +20,10 @@ from typing import Any
 from ..orchestrator.control.many import ManyRuns, most_members, seconds_of_a_member
 from ..orchestrator.engine.compiler import engine_address
 from ..orchestrator.pickling import pickled
-from ..orchestrator.plan import Plan
 from ..orchestrator.processes import apart_from_the_terminal, python_command, python_environment
 from ..orchestrator.streams import child_output, make_forgiving, take_input
 from ..scenario.document import Scenario
 from ..scenario.errors import ScenarioError
-from ..scenario.problem import build
 from .run import options_from, run
 
 Summary = dict[str, Any]
@@ -62,6 +59,14 @@ class Points:
         given = options_from({"log_level": "error", **options})
         self.in_one_process = given.carrier == "local" and given.log_level == "error"
 
+    def pace(self, values: Mapping[str, Any]) -> tuple[int, float]:
+        """How many points like this one can be joined, and about how long each then takes."""
+        with contextlib.suppress(ScenarioError):
+            if self.in_one_process:
+                plan = self._many.plan(values)
+                return most_members(plan), seconds_of_a_member(plan)
+        return 1, _REQUEST_SECONDS
+
     def __call__(self, points: Iterable[Point]) -> Iterator[tuple[int, Summary]]:
         if not self.in_one_process:
             return ((number, run_point(self._scenario, values, self._options)) for number, values in points)
@@ -74,101 +79,100 @@ def unless_interrupted(summary: Summary) -> Summary:
     return summary
 
 
-def _feed_helper(
-    setup: bytes,
-    todo: queue.SimpleQueue[Any],
-    done: queue.SimpleQueue[tuple[int, Summary]],
-    helpers: list[Any],
-    over: threading.Event,
-) -> None:
-    """Feed one helper, and start another if it dies."""
-    helper = None
-    while not over.is_set():
-        try:
-            numbers, request = todo.get_nowait()
-        except queue.Empty:
-            return
-        try:
-            if helper is None:
-                pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": child_output()}
-                helper = subprocess.Popen(
-                    python_command("studies.pool"), env=python_environment(), **apart_from_the_terminal(), **pipes
-                )
-                helpers.append(helper)
-                request = setup + request
-            assert helper.stdin and helper.stdout
-            helper.stdin.write(request)
-            helper.stdin.flush()
-            summaries = pickle.load(helper.stdout)
-        except Exception as error:
-            reason = f"The process{f' {helper.pid}' if helper else ''} that ran this point ended ({error!r})."
-            summaries, helper = [(number, failed(reason)) for number in numbers], None
-        for each in summaries:
-            done.put(each)
+class _Helpers:
+    """They take requests from a queue, from which this process may take some too."""
+
+    def __init__(self, points: list[Point], size: int) -> None:
+        self.todo: queue.SimpleQueue[list[Point]] = queue.SimpleQueue()
+        self.done: queue.SimpleQueue[tuple[int, Summary] | BaseException] = queue.SimpleQueue()
+        for first in range(0, len(points), size):
+            self.todo.put(points[first : first + size])
+        self._processes, self._over = list[Any](), threading.Event()
+        self.threads: list[threading.Thread] = []
+
+    def start(self, count: int, scenario: Scenario, options: Mapping[str, Any]) -> None:
+        engine_address()  # Once here, instead of in every helper.
+        setup = pickled((scenario, options), "the scenario")
+        for _ in range(count):
+            self.threads.append(threading.Thread(target=self._feed, args=(setup,), daemon=True))
+            self.threads[-1].start()
+
+    def next_request(self) -> list[Point] | None:
+        with contextlib.suppress(queue.Empty):
+            return self.todo.get_nowait()
+        return None
+
+    def _feed(self, setup: bytes) -> None:
+        """Feed one helper, and start another if it dies. It takes no request until it is ready."""
+        helper = None
+        while not (self._over.is_set() or self.todo.empty()):
+            request = None
+            try:
+                if helper is None:
+                    self._processes.append(helper := _new_helper())
+                    _answer_of(helper, setup)
+                if request := self.next_request():
+                    summaries = _answer_of(helper, pickled(request, "the sweep"))
+            except ScenarioError as error:
+                return self.done.put(error)
+            except Exception as error:
+                reason = f"The process{f' {helper.pid}' if helper else ''} that ran this point ended ({error!r})."
+                request, helper = request or self.next_request(), None
+                summaries = [(number, failed(reason)) for number, _ in request or ()]
+            for each in summaries if request else ():
+                self.done.put(each)
+
+    def close(self) -> None:
+        self._over.set()
+        for thread in self.threads:
+            while thread.is_alive():
+                for helper in self._processes:
+                    helper.kill()
+                thread.join(0.1)
+        for helper in self._processes:
+            helper.kill()
+            with contextlib.suppress(OSError, ValueError):
+                helper.communicate()
 
 
-def _requests(scenario: Scenario, points: list[Point], jobs: int) -> tuple[int, bool]:
-    """How many points go to a helper at a time, and whether they may all be done before one had started."""
-    try:
-        plan = Plan(build(scenario.set(points[0][1])))
-    except ScenarioError:
-        return 1, False
-    most, seconds = most_members(plan), seconds_of_a_member(plan)
-    size = max(1, min(2 * most - 1, int(_REQUEST_SECONDS / seconds), math.ceil(len(points) / jobs)))
-    return size, most > 1 and len(points) * seconds < _STARTING_SECONDS
+def _new_helper() -> Any:
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": child_output()}
+    command = python_command("studies.pool")
+    return subprocess.Popen(command, env=python_environment(), **apart_from_the_terminal(), **pipes)
+
+
+def _answer_of(helper: Any, request: bytes) -> Any:
+    helper.stdin.write(request)
+    helper.stdin.flush()
+    return pickle.load(helper.stdout)
 
 
 def run_points(
     scenario: Scenario, points: Mapping[int, Mapping[str, Any]], options: Mapping[str, Any], jobs: int
 ) -> Iterator[tuple[int, Summary]]:
-    """Each point's number and summary, as they finish."""
-    here, listed, began = Points(scenario, options), list(points.items()), time.monotonic()
-    if min(jobs, len(listed)) < 2:
+    """Each point's number and summary, as they finish.
+
+    Where points can be joined, this process is one of the `jobs`, and starts the others once that would pay.
+    """
+    here, listed, left = Points(scenario, options), list(points.items()), len(points)
+    if (jobs := min(jobs, left)) < 2:
         yield from here(listed)
         return
-    size, quick = _requests(scenario, listed, jobs) if here.in_one_process else (1, False)
-    left = dict(listed)
-    # They take longer than it seemed if many diverge.
-    for done, (number, summary) in enumerate(here(listed) if quick else (), 1):
-        del left[number]
-        yield number, summary
-        if min(took := time.monotonic() - began, took * len(left) / done / 2) > _STARTING_SECONDS:
-            break
-    if left:
-        yield from _with_helpers(scenario, list(left.items()), options, min(jobs, len(left)), size)
-
-
-def _with_helpers(
-    scenario: Scenario, listed: list[Point], options: Mapping[str, Any], jobs: int, size: int
-) -> Iterator[tuple[int, Summary]]:
-    engine_address()  # Once here, instead of in every helper.
-    setup = pickled((scenario, options), "the scenario")
-    todo: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    done: queue.SimpleQueue[tuple[int, Summary]] = queue.SimpleQueue()
-    helpers: list[Any] = []
-    for request in (listed[first : first + size] for first in range(0, len(listed), size)):
-        todo.put(([number for number, _ in request], pickled(request, "the sweep")))
-    over = threading.Event()
-    threads = [
-        threading.Thread(target=_feed_helper, args=(setup, todo, done, helpers, over), daemon=True) for _ in range(jobs)
-    ]
-    try:
-        for thread in threads:
-            thread.start()
-        for _ in listed:
-            number, summary = done.get()
-            yield number, unless_interrupted(summary)
-    finally:
-        over.set()
-        for thread in threads:
-            while thread.is_alive():
-                for helper in helpers:
-                    helper.kill()
-                thread.join(0.1)
-        for helper in helpers:
-            helper.kill()
-            with contextlib.suppress(OSError, ValueError):
-                helper.communicate()
+    most, seconds = here.pace(listed[0][1])
+    size = max(1, min(most, int(min(_REQUEST_SECONDS, max(left * seconds / jobs, _STARTING_SECONDS)) / seconds)))
+    with contextlib.closing(helpers := _Helpers(listed, size)):
+        while left:
+            if not helpers.threads and (most == 1 or (left - size) * seconds > _STARTING_SECONDS):
+                helpers.start(jobs - (most > 1), scenario, options)
+            if most > 1 and helpers.done.empty() and (request := helpers.next_request()):
+                began = time.monotonic()
+                yield from here(request)
+                left, seconds = left - len(request), (time.monotonic() - began) / len(request)
+            elif isinstance(answer := helpers.done.get(), BaseException):
+                raise answer
+            else:
+                left -= 1
+                yield answer[0], unless_interrupted(answer[1])
 
 
 def _help() -> None:
@@ -184,18 +188,19 @@ def _help() -> None:
             os._exit(0)
 
     threading.Thread(target=read, daemon=True).start()
-    here = Points(*requests.get())
+    here, summaries = Points(*requests.get()), list[tuple[int, Summary]]()
+    engine_address()
     while True:
+        sys.stdout.flush()
+        try:
+            pickle.dump(summaries, answers)  # The first is empty, and says that it is ready.
+            answers.flush()
+        except OSError:  # The sweep has gone.
+            os._exit(0)
         try:
             summaries = list(here(request := requests.get()))
         except KeyboardInterrupt:
             summaries = [(number, _INTERRUPTED) for number, _ in request]
-        sys.stdout.flush()
-        try:
-            pickle.dump(summaries, answers)
-            answers.flush()
-        except OSError:  # The sweep has gone.
-            os._exit(0)
 
 
 if __name__ == "__main__":

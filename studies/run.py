@@ -15,7 +15,8 @@ from ..orchestrator.plan import Plan
 from ..orchestrator.results.folder import RunFolder
 from ..scenario.document import Scenario, Source
 from ..scenario.errors import ScenarioError, suggest
-from ..scenario.link_settings import PER_PACKET, period_note
+from ..scenario.link_settings import PER_PACKET
+from ..scenario.link_steps import period_note
 from ..scenario.notes import Kind, Note
 from ..scenario.problem import build
 from ..scenario.rules.algorithm import plain_params

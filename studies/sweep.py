@@ -134,6 +134,13 @@ def _extremes(scenario: Scenario, vary: dict[str, list[Any]]) -> list[Scenario]:
     return [scenario.set(first | last) for last in ({}, *({key: values[-1]} for key, values in vary.items()))]
 
 
+def _worth_checking(values: list[Any]) -> list[Any]:
+    """A key takes a range of numbers, so of each type the least and the greatest stand for the rest."""
+    numbers = [[each for each in values if type(each) is kind and abs(each) < math.inf] for kind in (int, float)]
+    others = [each for each in values if type(each) not in (int, float) or not abs(each) < math.inf]
+    return [*others, *(end(each) for each in numbers if each for end in (min, max))]
+
+
 def _points(scenario: Scenario, vary: dict[str, list[Any]], seeds: int) -> list[dict[str, Any]]:
     if not isinstance(seeds, int) or seeds < 1 or (seeds > 1 and SEED in vary):
         raise ScenarioError(f"Give a whole number from 1, and do not vary {SEED} as well.", key="seeds")
@@ -147,7 +154,7 @@ def _points(scenario: Scenario, vary: dict[str, list[Any]], seeds: int) -> list[
     # A value that is wrong by itself is refused now, and not after an hour.
     first = {key: values[0] for key, values in vary.items()}
     for key, values in vary.items():
-        for value in values[1:]:
+        for value in _worth_checking(values[1:]):
             scenario.set(first | {key: value})
     for each in _extremes(scenario, vary):
         check(each)

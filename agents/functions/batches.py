@@ -12,7 +12,6 @@ import numpy as np
 
 from ..abi import NativeCall, Struct
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, Mask, renumber, spans, starts
-from . import tape
 from .callables import Function, Raised, callback
 from .codegen import Arguments, compile_formula, compile_in_haste, scratch_size
 from .tape import Formula
@@ -49,7 +48,7 @@ class Batch:
 
     @property
     def may_overflow(self) -> bool:
-        return isinstance(self.form, Formula) and bool(tape.tamed_exponentials(self.form.tape))
+        return isinstance(self.form, Formula) and self.form.may_overflow
 
 
 def is_rare(batch: Batch, among: Sequence[Batch]) -> bool:

@@ -123,7 +123,11 @@ class Formula:
         within = (((data[at : at + n] >= 0) & (data[at : at + n] < most)).all() for at, n, most in lists)
         return bool((sizes[1] == count).all()) and all(within)
 
-    @property
+    @cached_property
+    def may_overflow(self) -> bool:
+        return bool(tamed_exponentials(self.tape))
+
+    @cached_property
     def affine(self) -> bool:
         return not self.row_tape and degrees(self.tape)[-1] <= 1
 

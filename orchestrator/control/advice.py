@@ -28,6 +28,8 @@ def dead_links(plan: Plan, time: float) -> str:
         causes.append(
             "`loss` is 1" if table.get("loss") == 1 else f"an outage lasts from t = {down:g}" if down < time / 2 else ""
         )
+    if not any(causes):
+        return ""
     cause = links.by_table(causes)
     if not (dead := np.flatnonzero((cause != "").any(axis=0))).size:
         return ""

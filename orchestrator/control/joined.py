@@ -1,6 +1,7 @@
 """Steps runs of one form side by side, in one model and this process.
 
-A member that meets a fault is only marked. It is run again alone, which finds the fault as any run does.
+A member that meets a fault ends there, and the others go on. If it follows a rule, or deserves a shorter step, it is
+run again alone.
 """
 
 from __future__ import annotations
@@ -11,13 +12,14 @@ import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from ...agents import kkt
-from ...agents.arrays import Floats, add_by
+from ...agents.arrays import Floats, Ints, spans
 from ...agents.joining import joined, places_of_members
 from ...agents.model import Model
 from ...agents.record import Record
@@ -27,13 +29,14 @@ from ..partition import WorkerInfo
 from ..plan import Plan
 from ..results.samples import Samples
 from .diagnosis import falling_slopes, function_holders
+from .member_faults import MemberFaults
 from .members import Cohort, Member
 from .shared_optimum import SharedOptimum
 from .stopping import blow_up_limit
 from .summary import Outcome, summary_of
 
-# A window is so many agent-steps at the most, so that Ctrl-C is heard.
-_WINDOW_WORK, MOST_SAMPLE_BYTES = 1e7, 128 << 20
+# A window is so many agent-steps at the most. After each, members that have blown up can be left behind.
+_WINDOW_WORK, MOST_SAMPLE_BYTES = 2e5, 128 << 20
 # Once only this share is left, it is quicker to start those again by themselves.
 _FEW = 0.2
 
@@ -52,7 +55,8 @@ class JoinedRuns:
         for _, each in groupby(range(len(plans)), lambda number: id(plans[number].problem.shapes)):
             shared = optimum_of(plans[(numbers := list(each))[0]], len(numbers))
             self._cohorts.append(Cohort([Member(k, plans[k], self._places[k], shared) for k in numbers], shared))
-        self._going = {member.number: member for cohort in self._cohorts for member in cohort.members}
+        self._members = [member for cohort in self._cohorts for member in cohort.members]
+        self._going, self._blown_up = dict(enumerate(self._members)), set[int]()
         self._setup = self._stepping = 0.0
         self.faulty: list[int] = []
 
@@ -61,29 +65,35 @@ class JoinedRuns:
         """Those that were given up through no fault of their own."""
         return list(self._going)
 
-    def _give_up_the_faulty(self) -> None:
-        simulator, values = self._simulator, self._simulator.record.values
-        unsound = np.append(~np.isfinite(values), False)
-        unsound[: self._layout.states] |= simulator.been_wild > 0
-        for number in np.flatnonzero(unsound[self._places].any(axis=1) | bool(simulator.fault)).tolist():
-            self.faulty += [number] if self._going.pop(number, None) else []
+    def _leave_the_faulty(self, wild: set[int]) -> None:
+        simulator = self._simulator
+        unsound = np.append(~np.isfinite(simulator.record.values), False)[self._places].any(axis=1)
+        for number in sorted(self._going.keys() & {*wild, *np.flatnonzero(unsound | bool(simulator.fault)).tolist()}):
+            if self._going.pop(number).ending and not simulator.fault:
+                self._blown_up.add(number)
+            else:
+                self.faulty.append(number)
 
     def _record(self) -> Floats:
         return np.append(self._simulator.complete_record(), 0.0)
 
-    def _begin(self) -> float:
-        """Gives the size past which a state of some member has blown up."""
+    def _begin(self) -> MemberFaults:
         self._simulator.begin()
         self._samples.append(np.zeros(1), (state := self._record())[None])
-        self._give_up_the_faulty()
+        self._leave_the_faulty(set())
         for cohort in self._cohorts:
             if any(member.plan.problem.links for member in cohort.members):
                 for member, residuals in zip(cohort.members, cohort.judge(state, 0)[1], strict=True):
                     member.progress.first_residual = max(residuals) if member.plan.problem.links else 0.0
+            limits = blow_up_limit(cohort.plan, cohort.plan.record(state[cohort.places]))
+            for member, limit in zip(cohort.members, limits.tolist(), strict=True):
+                member.progress.limit = limit
+        self._simulator.on_wild = faults = MemberFaults(self._simulator, self._members, self._traffic_so_far)
+        faults.forget(self.faulty)
         self._setup = time.perf_counter() - self._began
-        return min(blow_up_limit(each.plan, each.plan.record(state[each.places])) for each in self._cohorts)
+        return faults
 
-    def _step_window(self, wall: int, limit: float) -> None:
+    def _step_window(self, wall: int, limit: float, faults: MemberFaults) -> None:
         schedule, simulator, began = self._schedule, self._simulator, time.perf_counter()
         last = min(wall, simulator.step + max(1, int(_WINDOW_WORK / self._network.agents)))
         last -= schedule.ends_short and simulator.step + 1 < last == schedule.steps
@@ -93,7 +103,7 @@ class JoinedRuns:
         simulator.advance(last, length, limit, np.array(marks, np.int64), records)
         records[:, -1] = 0.0
         self._stepping += time.perf_counter() - began
-        self._give_up_the_faulty()
+        self._leave_the_faulty(faults.wild)
         self._samples.append(schedule.elapsed_at(marks), records)
         for member in self._going.values() if marks else ():
             if member.progress.calm_since is not None and not member.calm(marks, records[:, member.places]):
@@ -107,11 +117,26 @@ class JoinedRuns:
         found: list[bool] = (np.bincount(self._member_of[holders], minlength=len(self._places)) > 0).tolist()
         return found
 
+    @cached_property
+    def _packet_channels(self) -> Ints:
+        """By member. Those that have fewer are filled out with -1."""
+        channels = self._simulator.channels
+        member = self._member_of[self._network.lane_ends[0][self._links.lanes[channels.packet_lanes]]]
+        counts = np.bincount(member, minlength=len(self._places))
+        table = np.full((len(counts), counts.max()), -1)
+        table[np.sort(member), spans(0 * counts, counts)] = member.argsort(kind="stable")
+        return table
+
+    def _traffic_so_far(self, number: int) -> list[int]:
+        if not self._simulator.channels.packets.count:
+            return [0] * 4
+        own = self._packet_channels[number]
+        return [*map(int, self._simulator.channels.traffic_by_channel(own[own >= 0], True).sum(axis=1)), 0, 0]
+
     def _traffic(self) -> list[list[int]]:
         channels, counts = self._simulator.channels, np.zeros((4, len(self._places)), np.int64)
         if channels.packets.count:
-            node = self._network.lane_ends[0][self._links.lanes[channels.packet_lanes]]
-            counts[:2] = add_by(self._member_of[node], channels.traffic_by_channel(), len(self._places))
+            counts[:2] = np.pad(channels.traffic_by_channel(), ((0, 0), (0, 1)))[:, self._packet_channels].sum(axis=-1)
         found: list[list[int]] = counts.T.tolist()
         return found
 
@@ -132,15 +157,8 @@ class JoinedRuns:
                 ended += [member] * (member.ending.why != "inaccurate")
         return ended
 
-    def _close(self, ended: list[list[Member]], state: Floats) -> Iterator[tuple[int, dict[str, Any]]]:
-        began, step, samples, count = (
-            time.perf_counter(),
-            self._simulator.step,
-            self._samples.so_far(),
-            len(self._places),
-        )
-        if not self._schedule.sampled(step):
-            samples.append(np.array([self._schedule.elapsed(step)]), state[None])
+    def _close(self, ended: list[list[Member]], samples: Samples) -> Iterator[tuple[int, dict[str, Any]]]:
+        began, count = time.perf_counter(), len(self._places)
         concave, traffic = self._may_be_concave(samples), self._traffic()
         workers = [WorkerInfo("0", "", socket.gethostname(), os.getpid())]
         closed = [
@@ -154,10 +172,22 @@ class JoinedRuns:
             Outcome(workers, None, self._setup / count, self._stepping / count),
         )
         for member, said, numbers in closed:
-            outcome.traffic = traffic[member.number]
-            summary = summary_of(member.epochs, said, numbers, member.progress, outcome, secrets.token_hex(4))
+            outcome.traffic, fault = member.traffic or traffic[member.number], member.fault
+            summary = summary_of(member.epochs, said, numbers, member.progress, outcome, secrets.token_hex(4), fault)
             summary["timing"]["finish"] = finish
             yield member.number, summary
+
+    def _samples_up_to(self, state: Floats) -> Samples:
+        samples, step = self._samples.so_far(), self._simulator.step
+        if not self._schedule.sampled(step):
+            samples.append(np.array([self._schedule.elapsed(step)]), state[None])
+        return samples
+
+    def _cut_short(self, cohort: Cohort) -> list[Member]:
+        blown_up = [member for member in cohort.members if member.number in self._blown_up]
+        ended = cohort.cut_short(blown_up, self._samples) if blown_up else []
+        self.faulty += sorted({each.number for each in blown_up} - {each.number for each in ended})
+        return ended
 
     def _worth_going_on(self) -> bool:
         step, few = self._simulator.step, len(self._going) <= _FEW * len(self._places)
@@ -166,13 +196,17 @@ class JoinedRuns:
 
     def run(self) -> list[tuple[int, dict[str, Any]]]:
         """The summaries by member, apart from those that are then `faulty` or `unfinished`."""
-        summaries, clock = list[tuple[int, dict[str, Any]]](), self._cohorts[0].members[0]
+        summaries, clock = list[tuple[int, dict[str, Any]]](), self._members[0]
         with np.errstate(all="ignore"):
-            limit = self._begin()
+            faults, limit = self._begin(), min(each.progress.limit for each in self._members)
             while self._worth_going_on():
-                self._step_window(wall := clock.wall_after(self._simulator.step), limit)
+                self._step_window(wall := clock.wall_after(self._simulator.step), limit, faults)
                 if self._simulator.step == wall:
                     state = self._record()
                     if any(ended := [self._decide(cohort, state) for cohort in self._cohorts]):
-                        summaries += self._close(ended, state)
+                        summaries += self._close(ended, self._samples_up_to(state))
+                    faults.forget([each.number for each in self._members if each.ending and not each.fault])
+            if any(ended := list(map(self._cut_short, self._cohorts))):
+                summaries += self._close(ended, self._samples)
+        self._simulator.on_wild = None  # Or else a circle would keep all this in memory.
         return summaries

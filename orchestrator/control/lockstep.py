@@ -89,7 +89,7 @@ class LockStepControl(Stopping):
     def start(self, opening: Opening | None = None) -> Ending | None:
         report = self.group.begin(opening)
         record = self.plan.record(report.samples[0])
-        self.progress.limit = max(self.progress.limit, blow_up_limit(self.plan, record, opening is not None))
+        self.progress.limit = max(self.progress.limit, float(blow_up_limit(self.plan, record, opening is not None)))
         if self.plan.problem.links and not self.schedule.revised:
             self.progress.first_residual = self.judge(record.values).residual
         return self.absorb([self.schedule.first], report)

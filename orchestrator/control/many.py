@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ...agents.joining import form_of_the_problem
+from ...agents.kernels.tiles import WHOLE
 from ...scenario.document import Scenario
 from ...scenario.errors import ScenarioError
 from ...scenario.problem import Builder, Problem
@@ -41,7 +42,7 @@ def _likely_steps(plan: Plan) -> int:
 
 def seconds_of_a_member(plan: Plan) -> float:
     """Roughly."""
-    return 5e-4 + 1.5e-8 * _likely_steps(plan) * (
+    return 3e-4 + 1.5e-8 * _likely_steps(plan) * (
         len(plan.model.column_node) + len(plan.model.row_edge) + 2 * len(plan.links.lanes)
     )
 
@@ -54,7 +55,9 @@ def most_members(plan: Plan) -> int:
     samples = len(schedule.samples.within(0, _likely_steps(plan), MOST_SAMPLE_BYTES // (8 * size))) + 2
     data = sum(each.rows.size + each.data.size for each in functions) + plan.links.state_sizes(plan.stages).sum()
     room = (MOST_SAMPLE_BYTES // (32 * size * samples), _RECORD_NUMBERS // size, _DATA_NUMBERS // (int(data) + 1))
-    return most if (most := min(_MOST_MEMBERS, *room)) >= _FEWEST_MEMBERS else 1
+    # In one tile, all are at the same stage when one of them blows up.
+    in_a_tile = WHOLE // (len(plan.model.column_node) + len(plan.model.row_edge))
+    return most if (most := min(_MOST_MEMBERS, in_a_tile, *room)) >= _FEWEST_MEMBERS else 1
 
 
 @contextmanager
@@ -81,8 +84,8 @@ class ManyRuns:
         self._seen: tuple[object, int] = (None, 0)  # the latest problem, and how many runs have stated it
         self._optimum: SharedOptimum | None = None
 
-    def _plan(self, scenario: Scenario) -> Plan:
-        problem, like = self._build(scenario), self._latest
+    def plan(self, settings: Mapping[str, Any]) -> Plan:
+        problem, like = self._build(self._scenario.set(settings)), self._latest
         self._latest = (like.with_other_gains(problem) if like else None) or Plan(problem, like=like)
         return self._latest
 
@@ -128,7 +131,7 @@ class ManyRuns:
         waiting: dict[Hashable, tuple[int, list[tuple[int, Plan]]]] = {}
         for key, settings in variants:
             try:
-                plan = self._plan(self._scenario.set(settings))
+                plan = self.plan(settings)
             except ScenarioError as error:
                 yield key, error
                 continue

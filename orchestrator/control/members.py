@@ -17,20 +17,21 @@ from ...agents.joining import with_rows_of_gains
 from ...agents.ledger import Optimum
 from ...agents.record import Record
 from ...scenario.notes import Kind, noted
+from ..engine.faults import Fault
 from ..epochs import Epochs
 from ..plan import Plan
 from ..results.closed_epoch import ClosedEpoch, Reference
 from ..results.datasets import Datasets
 from ..results.progress import Progress
-from ..results.samples import MemberSamples, Samples
+from ..results.samples import MemberSamples, RaggedSamples, Samples
 from ..results.work import form_of_the_work
 from .convergence import Convergence
 from .diagnosis import Diagnosis, concave_on_the_way
 from .references import References
 from .shared_optimum import SharedConvergence, SharedDiagnosis, SharedOptimum
-from .step_control import allowed_imbalance
+from .step_control import allowed_imbalance, worth_halving
 from .stopping import Ending, Stopping
-from .summary import steps_taken, verdict
+from .summary import verdict
 from .summary_numbers import numbers_of
 
 
@@ -39,11 +40,17 @@ class Member(Stopping):
         """`places` says where its record lies in the joined one."""
         self.number, self._plan, self.places, self._shared, self.epochs = number, plan, places, shared, Epochs(plan)
         self.ending: Ending | None = None
+        self.traffic: list[int] = []  # up to its fault, if it has one
+        self.kept: int | None = None  # and the number of its samples before that
         super().__init__(Progress(), False)
 
     @property
     def plan(self) -> Plan:
         return self._plan
+
+    @property
+    def fault(self) -> Fault | None:
+        return self.ending.fault if self.ending else None
 
     def _diagnose(self, time: float, record: Record) -> Diagnosis:
         if self._shared is None:
@@ -62,7 +69,7 @@ class Member(Stopping):
 
     def conclude(self, joined: Samples, may_be_concave: bool) -> tuple[str, str, Reference]:
         assert self.ending and self.convergence
-        plan, samples, epoch = self.plan, MemberSamples(joined, self.places), self.epochs.planned[0]
+        plan, samples, epoch = self.plan, MemberSamples(joined, self.places, self.kept), self.epochs.planned[0]
         if may_be_concave and not noted(plan.notes, Kind.NOT_CONVEX):
             plan.notes += filter(None, [concave_on_the_way(plan, samples)])
         end = self.convergence, self._diagnose(self.convergence.time, self.convergence.record)
@@ -93,6 +100,25 @@ class Cohort:
         near = self._shared.surely_near(plan, record, time).tolist() if self._shared else [False] * len(self.members)
         return record.values, np.transpose(plan.residuals(time, record)).tolist(), near
 
+    def cut_short(self, faulty: Sequence[Member], joined: Samples) -> list[Member]:
+        """End each at its last sound sample. Gives those that a run alone would leave at that."""
+        plan, places = _stacked_plan(faulty), np.array([each.places for each in faulty])
+        steps = plan.schedule.steps_at(np.concatenate([times for times, _ in joined.blocks(0, joined.count)]))
+        ticks = [each.fault.tick for each in faulty if each.fault]
+        counts = (steps * plan.stages).searchsorted(ticks, "right")
+        counts -= ~np.isfinite(RaggedSamples(joined, places, counts).ends()[1]).all(axis=1)
+        times, values = RaggedSamples(joined, places, counts).ends()
+        residuals = np.transpose(plan.residuals(times[:, None], plan.record(values))).tolist()
+        ended = []
+        for member, count, time, own, left in zip(
+            faulty, counts.tolist(), times.tolist(), values, residuals, strict=True
+        ):
+            assert member.ending
+            member.kept, samples = count, MemberSamples(joined, member.places, count)
+            member.convergence = Convergence(member.plan, samples, time, plan.record(own), kkt.Residuals(*left))
+            ended += [member] * (not worth_halving(member.plan, member.ending, samples, member.progress))
+        return ended
+
     def close(
         self, ended: Sequence[Member], joined: Samples, may_be_concave: Sequence[bool]
     ) -> Iterator[tuple[Member, dict[str, Any], dict[str, Any]]]:
@@ -111,8 +137,10 @@ class Cohort:
             if len(members) > 1:
                 plan, places = _stacked_plan(members), np.array([each.places for each in members])
                 reference = _stacked_reference(references)
-            closed = ClosedEpoch(plan, MemberSamples(joined, places), reference)
+            samples = MemberSamples(joined, places, members[0].kept)
+            if len(members) > 1 and members[0].kept:
+                samples = RaggedSamples(joined, places, np.array([each.kept for each in members]))
+            closed = ClosedEpoch(plan, samples, reference)
             numbers = numbers_of(Datasets(plan, [closed]), members[0].epochs.planned, residuals)
-            reached = {"time": closed.end, "steps": steps_taken(closed)}
-            for (member, status, reason, _), own in zip(stack, numbers, strict=True):
-                yield member, {"status": status, "reason": reason, **reached}, own
+            for (member, status, reason, _), own, *end in zip(stack, numbers, closed.ends, closed.steps, strict=True):
+                yield member, {"status": status, "reason": reason, "time": end[0], "steps": end[1]}, own

@@ -110,9 +110,7 @@ def _explain_fault(plan: Plan, fault: Fault, samples: Samples, progress: Progres
     what = "blew up" if fault.kind == "wild" else f"left the domain of its {fault.kind}"
     with np.errstate(all="ignore"):
         reason = f"{who[0].upper()}{who[1:]} {what} {when}. {_advice(plan, fault, samples, progress)}"
-    if fault.kind != "wild" and any(
-        each.may_overflow for each in (*plan.model.costs, *plan.model.constraints, *plan.model.couplings)
-    ):
+    if fault.kind != "wild" and any(each.may_overflow for each in plan.model.functions):
         reason += f" Or: {OVERFLOW_REMEDY}"
     return "diverged", f"{reason}\n{fault.detail}" if fault.detail else reason
 

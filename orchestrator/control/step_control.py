@@ -44,6 +44,8 @@ def overflow_ahead(plan: Plan, samples: Samples, fault: Fault) -> bool:
     model = plan.model
     if fault.kind == "wild" or samples.count < 3 or plan.problem.private or plan.problem.varies:
         return False
+    if not (model.calls_python or any(each.may_overflow for each in model.functions)):
+        return False
     latest = deque((theta for _, values in samples.chunks() for theta in plan.record(values[-3:])["theta"]), 3)
     earlier, later = np.diff(latest, axis=0)
     if plan.schedule.step < 1e-3 * plan.first_step:

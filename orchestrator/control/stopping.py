@@ -38,15 +38,15 @@ class Ending:
     message: str = ""
 
 
-def blow_up_limit(plan: Plan, first: Record, after_an_event: bool = False) -> float:
-    """For a stack of runs, it is the least of their limits."""
+def blow_up_limit(plan: Plan, first: Record, after_an_event: bool = False) -> Floats:
+    """For one run, or for each of a stack."""
     sizes = np.array(implied_size(plan.model, plan.problem.shapes))
     # An event may call for larger states, but those that have grown on their way to infinity set no new limit.
     names = ("theta", "gradient", "mu", "price", "error", "local_value", "local_output", "coupling_value")
     if not after_an_event:
         signals = np.concatenate([*(first[name] for name in names), plan.model.primal.b * first["gradient"]], axis=-1)
         sizes = np.fmax(sizes, np.fmax.reduce(np.abs(signals), axis=-1, initial=1.0))
-    return BLOW_UP * float(sizes.min())
+    return np.asarray(BLOW_UP * sizes)
 
 
 class Stopping(ABC):

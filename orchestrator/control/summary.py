@@ -128,7 +128,13 @@ def verdict(
 
 
 def summary_of(
-    epochs: Epochs, said: dict[str, Any], numbers: dict[str, Any], progress: Progress, outcome: Outcome, run: str
+    epochs: Epochs,
+    said: dict[str, Any],
+    numbers: dict[str, Any],
+    progress: Progress,
+    outcome: Outcome,
+    run: str,
+    fault: Fault | None,
 ) -> dict[str, Any]:
     """`said` has the status, the reason, the time and the steps."""
     whole, plan = epochs.whole, epochs.plan(progress.epoch)
@@ -148,7 +154,7 @@ def summary_of(
         ],
         "traffic": dict(zip(("packets", "lost", "frames", "bytes"), outcome.traffic, strict=True)),
         "timing": {"setup": outcome.setup, "simulate": outcome.simulate, "checkpoints": outcome.checkpoints},
-        "fault": None,
+        "fault": _fault(plan, fault) if fault else None,
         "free_running": outcome.free_running,
         "restarts": outcome.restarts,
         "halvings": progress.halvings,
@@ -172,11 +178,6 @@ def summary_of(
     }
 
 
-def steps_taken(last: ClosedEpoch) -> int:
-    schedule = last.plan.schedule
-    return schedule.first + int(schedule.steps_at(np.array([last.elapsed]))[0])
-
-
 def conclude(
     history: History, ending: Ending, progress: Progress, outcome: Outcome, folder: RunFolder | None, log: Log
 ) -> RunData:
@@ -188,7 +189,7 @@ def conclude(
         if history.begun:
             status, reason, datasets, residuals = _close(history, ending, progress, outcome.convergence)
             (numbers,) = numbers_of(datasets, epochs.planned, residuals)
-            now, steps = datasets.last.end, steps_taken(datasets.last)
+            now, steps = datasets.last.end, datasets.last.steps[0]
         else:
             status, reason = explain(plan, ending, history.samples, progress, None)
     # A run that its horizon has only cut short has no event to blame.
@@ -200,9 +201,9 @@ def conclude(
         log("warning", note)
 
     said = {"status": status, "reason": reason, "time": now, "steps": steps}
-    summary = summary_of(epochs, said, numbers, progress, outcome, log.run)
-    if fault := ending.fault:
-        summary["fault"], log.step = _fault(plan, fault), fault.tick // plan.stages
+    summary = summary_of(epochs, said, numbers, progress, outcome, log.run, ending.fault)
+    if ending.fault:
+        log.step = ending.fault.tick // plan.stages
     plans = [each.plan for each in datasets.epochs] if datasets else [whole]
     summary["scenario"]["varies"] = any(each.problem.varies for each in plans)
     summary["timing"]["finish"] = time.perf_counter() - began

@@ -101,7 +101,7 @@ def _epochs(datasets: Datasets, epochs: list[Epoch], settling: list[list[float |
         sums = (closed.books["cost"].sum(axis=-1), next(jumps).sum()) if books else (np.nan, np.nan)
         columns: dict[str, Sequence[Any]] = {
             "start": [schedule.start] * runs,
-            "end": [closed.end] * runs,
+            "end": closed.ends,
             "event": [None if closed.revised else epochs[schedule.events].event or None] * runs,
             "revision": [schedule.revisions if closed.revised else None] * runs,
             "cost": _numbers(sums[0], runs),

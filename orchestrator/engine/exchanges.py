@@ -25,10 +25,12 @@ def report(engine: Engine, event: int, tick: int, detail: int) -> None:
 @kernel
 def report_wild(window: Window, event: int, tick: int, tile: int) -> None:
     """Runs that are joined go on when one of them blows up."""
-    engine = window.engine
-    for k in range(engine.marked):
-        engine.been_wild[k] = engine.been_wild[k] if abs(engine.wires.memory[k]) <= window.limit else 1.0
-    if not engine.marked:
+    engine, news = window.engine, 0
+    for k in range(engine.watched):
+        news += (engine.limits[k] >= 0.0) & (not abs(engine.wires.memory[k]) <= engine.limits[k])
+    if news:
+        call(engine.host, event, tick, tile)
+    elif not engine.watched:
         report(engine, event, tick, tile)
 
 

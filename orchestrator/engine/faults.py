@@ -10,7 +10,7 @@ import numpy as np
 
 from ...agents.arrays import Ints
 from ...agents.functions.batches import Bound
-from ...agents.record import Record
+from ...agents.record import STATES, Record
 
 # The last three are a rule's: a state is not a number after `start`, or later; or an `argmin` has no answer.
 FaultKind = Literal[
@@ -64,7 +64,7 @@ class FaultFinder:
                 continue
             raised = [
                 each
-                for function, each in sorted(self._bound[name].raised.items())
+                for function, each in sorted(self._bound[name].raised.items() if self._bound else ())
                 if self._holders[space][function] == agent
             ]
             detail = raised[0].traceback if raised else ""
@@ -73,6 +73,10 @@ class FaultFinder:
             return Fault(tick, rank, agent, "cost" if name == "cost" else "constraint", detail)
         return None
 
-    def wild(self, tick: int, states: Iterable[str], agents: range | None, limit: float) -> Fault:
-        agent = self._first_beyond(((name, name) for name in states), agents, limit)
+    def after_a_move(self, tick: int, agents: range | None, limit: float) -> Fault:
+        """In which a state of these agents went wild. None stands for the wave filters."""
+        if agents is not None and (fault := self.undefined(tick, agents)):
+            return fault
+        states = ((name, name) for name in STATES if name.startswith("wave") == (agents is None))
+        agent = self._first_beyond(states, agents, limit)
         return Fault(tick, len(_FUNCTIONS) + 1, -1 if agent is None else agent, "wild")

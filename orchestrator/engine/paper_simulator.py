@@ -8,7 +8,7 @@ from typing import cast
 from ...agents.arrays import Floats
 from ...agents.kernels.assembly import Assembly
 from ...agents.model import Model
-from ...agents.record import STATES, layout_of
+from ...agents.record import layout_of
 from ...transport.links.channels import Channels
 from ...transport.links.model import DOWN, UP, Links
 from ...transport.links.wiring import Wiring
@@ -44,13 +44,9 @@ class PaperSimulator(Simulator):
         return self._wire(self._part.links.made_ideal(), self._model.traits.implicit)
 
     def _fault_of_agents(self, event: int, tick: int, detail: int) -> Fault:
-        tiles, waves = self._assembly.tiles, [name for name in STATES if name.startswith("wave")]
-        if event == WILD_WAVES:
-            return self._fault_finder.wild(tick, waves, None, self._limit)
-        agents = range(*(tiles.nodes if event == WILD_NODES else tiles.edges)[detail : detail + 2])
-        return self._fault_finder.undefined(tick, agents) or self._fault_finder.wild(
-            tick, set(STATES) - set(waves), agents, self._limit
-        )
+        tiles = self._assembly.tiles.nodes if event == WILD_NODES else self._assembly.tiles.edges
+        agents = None if event == WILD_WAVES else range(*tiles[detail : detail + 2])
+        return self._fault_finder.after_a_move(tick, agents, self._limit)
 
     def _prepare(self, opening: Opening | None) -> None:
         links = self._part.links

@@ -7,7 +7,7 @@ import ctypes
 import time
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
@@ -29,7 +29,7 @@ from ..interrupts import watched
 from ..part import Opening, Part, Stepping
 from .compiler import engine_address
 from .faults import Fault
-from .structs import AGREE, STRAY, UNSETTLED, Engine, Window
+from .structs import AGREE, STRAY, UNSETTLED, WILD_EDGES, WILD_NODES, WILD_WAVES, Engine, Window
 
 _NEVER, _SECONDS_TO_OPTIMISE = np.iinfo(np.int64).max, 0.015
 
@@ -72,7 +72,9 @@ class Simulator(ABC):
         # Held weakly, so that the memory goes as soon as the simulator does.
         self._callback = NativeCall(partial(Simulator._host, weakref.proxy(self)))
         self._fault_tick = np.array([_NEVER])
-        self.been_wild = np.zeros(layout.states * part.stepping.joined)
+        # For runs that are joined. `on_wild` is told the event and the tick, in the place of there being a fault.
+        self.limits = np.full(layout.states * part.stepping.joined, np.inf)
+        self.on_wild: Callable[[int, int], None] | None = None
         self._error: BaseException | None = None
         self._limit, self._calls_python = np.inf, part.model.calls_python
         self.fault: Fault | None = None
@@ -112,8 +114,8 @@ class Simulator(ABC):
             slots=self._v.shape[1],
             v=self._v,
             fault_tick=self._fault_tick,
-            marked=len(self.been_wild),
-            been_wild=self.been_wild,
+            watched=len(self.limits),
+            limits=self.limits,
             record_size=self.record.layout.size + stepping.joined,  # One more, for the gaps in members' records.
             host=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
         )
@@ -153,6 +155,8 @@ class Simulator(ABC):
         try:
             if event <= AGREE:
                 self._exchange(event, tick, detail)  # type: ignore[misc]
+            elif self.on_wild and event in (WILD_NODES, WILD_EDGES, WILD_WAVES):
+                self.on_wild(event, tick)
             else:
                 fault = self._fault_of_links(event, tick, detail) or self._fault_of_agents(event, tick, detail)
                 self.fault = min(fault, self.fault or fault)

@@ -52,8 +52,8 @@ class Engine(Struct):
     slots: int  # how many of them there are
     v: Floats  # their values: a row for each stage and the end of the step, and one to work in
     fault_tick: Ints  # the earliest so far
-    marked: int  # if runs are joined: the number of states, and for each, 1 once it has been wild
-    been_wild: Floats
+    watched: int  # if runs are joined: the number of states, and the limit of each, or -1 once its run has ended
+    limits: Floats
     record_size: int
     host: int
 

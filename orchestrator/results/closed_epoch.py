@@ -48,9 +48,11 @@ class ClosedEpoch:
 
     def __init__(self, plan: Plan, samples: Samples, reference: Reference) -> None:
         self.plan, self.samples, self.reference, self.optimum = plan, samples, reference, reference.optimum
-        self.elapsed, values = samples.last()
+        self._ends, values = samples.ends()
+        self.elapsed = float(self._ends[0])
+        time = self._ends[:, None] if len(self._ends) > 1 else self.elapsed
         self.final, self.has_ledger = plan.record(values.copy()), plan.problem.rule is None
-        self.ledger = Ledger(plan.model, self.final, self.elapsed, self.optimum, plan.opening(samples.first))
+        self.ledger = Ledger(plan.model, self.final, time, self.optimum, plan.opening(samples.first))
         self.runs = len(values) if values.ndim > 1 else 1
         self.shown, self.work = Shown(plan.model, plan.problem.epigraphs), Work(plan)
 
@@ -70,8 +72,21 @@ class ClosedEpoch:
         return np.where(elapsed == 0, schedule.start, times)
 
     @cached_property
+    def ends(self) -> list[float]:
+        """By run."""
+        times: list[float] = self.times(self._ends).tolist()
+        return times * (self.runs // len(times))
+
+    @property
     def end(self) -> float:
-        return float(self.times(np.array([self.elapsed]))[0])
+        return self.ends[0]
+
+    @property
+    def steps(self) -> list[int]:
+        """By run: how many it had taken by its end, in this epoch and before."""
+        schedule = self.plan.schedule
+        counts = [schedule.first + int(each) for each in schedule.steps_at(self._ends).tolist()]
+        return counts * (self.runs // len(counts))
 
     @cached_property
     def books(self) -> dict[str, Floats]:
@@ -81,7 +96,9 @@ class ClosedEpoch:
 
     @cached_property
     def spent(self) -> dict[str, Floats]:
-        return self.work(np.array([self.elapsed]), self.plan.record(self.final.values[None]))
+        return self.work(
+            self._ends[None] if len(self._ends) > 1 else self._ends, self.plan.record(self.final.values[None])
+        )
 
     @cached_property
     def link_supply(self) -> Floats:

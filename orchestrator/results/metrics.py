@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...agents.arrays import Floats
+from ...agents.record import Record
 from .closed_epoch import ClosedEpoch
 from .datasets import Datasets
 from .samples import end_to_end
@@ -63,16 +64,21 @@ def counted(value: float) -> int | None:
     return int(value + 0.5 + 1e-6) if math.isfinite(value) else None
 
 
+def _worst(epoch: ClosedEpoch, elapsed: Floats, record: Record) -> Floats:
+    """The violation of the constraints, over some samples."""
+    return np.asarray(np.fmax.reduce(epoch.shown.violation(record, epoch.times(elapsed)), axis=0))
+
+
 def _transient(epoch: ClosedEpoch, side: Floats | None) -> _Transient:
     shown, reference, runs = epoch.shown, epoch.reference, epoch.runs
     worst, beyond, curves, work = np.zeros(runs), np.zeros(runs), [], []
     for elapsed, record, star in epoch.stacks():
         times, error = epoch.times(elapsed), shown.theta(record["theta"] - star).reshape(len(elapsed), runs, -1)
-        worst = np.fmax(worst, shown.violation(record, times).max(axis=0))
-        side, size = np.sign(error[0]) if side is None else side, np.abs(error)
-        passed = -side * error if side.all() else np.where(side == 0, size, -side * error)
-        beyond = np.fmax(beyond, passed.max(axis=0).max(axis=-1))
-        curves.append((times, size.max(axis=-1), times if reference.path is None else (error**2).sum(axis=(1, 2))))
+        worst, side = np.fmax(worst, _worst(epoch, elapsed, record)), np.sign(error[0]) if side is None else side
+        below, above = -error.min(axis=0), error.max(axis=0)
+        beyond = np.fmax(beyond, np.where(side > 0, below, np.where(side < 0, above, np.maximum(below, above))).max(-1))
+        squares = times if reference.path is None else (error**2).sum(axis=(1, 2))
+        curves.append((times, np.abs(error, out=error).max(axis=-1), squares))
         work.append(np.array(list(epoch.work(elapsed, record).values())).reshape(len(WORK), len(elapsed), runs))
     times, errors, squares = map(end_to_end, zip(*curves, strict=True))
     if reference.path is None:
@@ -113,14 +119,17 @@ def _to_accuracy(transients: list[_Transient], bounds: Floats) -> list[dict[str,
 
 def metrics(datasets: Datasets) -> tuple[dict[str, Floats | list[Any]], list[list[float | None]]]:
     """Each by run, and then the settling times by epoch and run. Those that need θ* are None or NaN without it."""
-    transients: list[_Transient] = []
+    transients, nothing = list[_Transient](), [None] * datasets.last.runs
+    unknown = ("settling_time", "overshoot", "squared_error", "final_error", "tracking_error", "optimum_error")
+    without_optimum: dict[str, Floats | list[Any]] = dict.fromkeys((*unknown, "to_accuracy"), nothing)
+    if len(datasets.epochs) == 1 and (only := datasets.last).reference.error is None:
+        worst = np.fmax.reduce([_worst(only, *each[:2]) for each in only.stacks()], axis=0, initial=0.0)
+        return without_optimum | {"worst_violation": worst}, [list(nothing)]
     for epoch in datasets.epochs:
         transients.append(_transient(epoch, transients[-1].side if epoch.revised else None))
     settling, worst = _settling_times(datasets, transients), np.max([each.violation for each in transients], axis=0)
-    nothing = [None] * len(worst)
     if datasets.last.reference.error is None:
-        unknown = ("settling_time", "overshoot", "squared_error", "final_error", "tracking_error", "optimum_error")
-        return {**dict.fromkeys((*unknown, "to_accuracy"), nothing), "worst_violation": worst}, settling
+        return without_optimum | {"worst_violation": worst}, settling
     (times, errors), size = _curves(transients), np.zeros(len(worst))
     # A run may start at the optimum, and wait for an event.
     for each in reversed(transients):

@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from ...agents.arrays import Floats, Ints
+from ...agents.arrays import Floats, Ints, Mask
 from ...agents.record import Record
 from ..errors import RunFailure
 from .atomic import make_folder, sync
@@ -81,6 +81,11 @@ class Samples:
     def last(self) -> tuple[float, Floats]:
         times, records = self.read(self.count - 1, 1)
         return float(times[0]), records[0]
+
+    def ends(self) -> tuple[Floats, Floats]:
+        """The same as `last`, with a time for each run if they differ."""
+        times, records = self.read(self.count - 1, 1)
+        return times, records[0]
 
     def spread(self, most: int) -> list[Floats]:
         """At most so many records, evenly spaced from the first."""
@@ -150,7 +155,8 @@ class EpochSamples(Samples):
 class _Gathered:
     """As much of an array as a `Record` asks for. A section is copied out when it is first read."""
 
-    def __init__(self, joined: Floats, places: Ints) -> None:
+    def __init__(self, joined: Floats, places: Ints, past_the_end: Mask | None) -> None:
+        self._past_the_end = past_the_end
         self._joined, self._places, self.shape = joined, places, (len(joined), *places.shape)
         self._sections: dict[tuple[int, int], Floats] = {}
 
@@ -158,6 +164,8 @@ class _Gathered:
         if (key := (wanted[1].start, wanted[1].stop)) not in self._sections:
             # With the runs innermost, since NumPy is slow along a short axis.
             own = self._joined.take(self._places[..., wanted[1]].T, axis=1)
+            if self._past_the_end is not None:
+                np.copyto(own, np.nan, where=self._past_the_end[:, None])
             self._sections[key] = own.swapaxes(1, -1)
         return self._sections[key]
 
@@ -165,9 +173,9 @@ class _Gathered:
 class MemberSamples(Samples):
     """Those of one run, among runs that were joined. With a row of `places` for each, those of several."""
 
-    def __init__(self, joined: Samples, places: Ints) -> None:
+    def __init__(self, joined: Samples, places: Ints, count: int | None = None) -> None:
         super().__init__(places.shape[-1])
-        self._joined, self._places, self.count = joined, places, joined.count
+        self._joined, self._places, self.count = joined, places, count or joined.count
 
     def read(self, first: int, count: int) -> tuple[Floats, Floats]:
         blocks = [(times, records.take(self._places, axis=1)) for times, records in self._joined.blocks(first, count)]
@@ -175,8 +183,32 @@ class MemberSamples(Samples):
         return times, records
 
     def records(self, read: Callable[[Floats], Record]) -> Iterator[tuple[Floats, Record]]:
-        blocks = self._joined.blocks(0, self.count)
-        return ((times, read(cast(Floats, _Gathered(records, self._places)))) for times, records in blocks)
+        at = 0
+        for times, records in self._joined.blocks(0, self.count):
+            past_the_end = self._past_the_end(np.arange(at, at := at + len(times)))
+            yield times, read(cast(Floats, _Gathered(records, self._places, past_the_end)))
+
+    def _past_the_end(self, rows: Ints) -> Mask | None:
+        return None
+
+
+class RaggedSamples(MemberSamples):
+    """Those of several runs that ended at different times. After its own end, each has NaN in its `records`."""
+
+    def __init__(self, joined: Samples, places: Ints, counts: Ints) -> None:
+        super().__init__(joined, places, int(counts.max()))
+        self._counts = counts
+
+    def _past_the_end(self, rows: Ints) -> Mask | None:
+        return rows[:, None] >= self._counts
+
+    def ends(self) -> tuple[Floats, Floats]:
+        times, records, at = np.empty(len(self._counts)), np.empty(self._places.shape), 0
+        for own_times, own in self._joined.blocks(0, self.count):
+            runs = np.flatnonzero((at < self._counts) & (self._counts <= at + len(own)))
+            rows, at = self._counts[runs] - 1 - at, at + len(own)
+            times[runs], records[runs] = own_times[rows], own[rows[:, None], self._places[runs]]
+        return times, records
 
 
 def end_to_end(pieces: Sequence[Floats], axis: int = 0) -> Floats:

@@ -25,7 +25,7 @@ class Shown:
         self.price_count = np.append(model.edge_dim[: model.equalities], inequalities)
 
     def theta(self, theta: Floats) -> Floats:
-        return theta[..., self.columns]
+        return theta[..., self.columns] if self._epigraphs.present else theta
 
     def multipliers(self, record: Record) -> Floats:
         return record["local_output"][..., self._epigraphs.local < 0]

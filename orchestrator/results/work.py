@@ -52,7 +52,7 @@ class Work:
     def __call__(self, times: Floats, record: Record) -> dict[str, Floats]:
         """From the start of the epoch to each of a stack of records. Its later axes go by run."""
         plan, links, rule = self._plan, self._plan.links, self._rule.model.rule if self._rule else None
-        steps = plan.schedule.steps_at(times).reshape(-1, *[1] * (record["work.sent"].ndim - 2))
+        steps = plan.schedule.steps_at(times).reshape(*times.shape, *[1] * (record["work.sent"].ndim - 1 - times.ndim))
         (exchanges, channels, gradients), (periods, sampled) = self._of_one(rule.body if rule else None), self._packets
         first, triggered = plan.schedule.first, record["work.sent"]
         stages, sent = plan.stages * steps, np.ceil((first + steps[..., None]) / periods) - np.ceil(first / periods)

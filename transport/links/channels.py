@@ -15,7 +15,7 @@ from ...agents.arrays import GOLDEN, NO_FLOATS, Floats, Ints, Mask, aligned, own
 from ...agents.model import PERTURBED
 from ...agents.network import Network
 from ..kernels.structs import Batching, Lines, Packets, Taps, Triggers
-from .model import DOWN, LOST, PACKET_FIELDS, SENT, TAPS, UP, Links
+from .model import DOWN, DROPPED, FATE, IDLE, LOST, PACKET_FIELDS, SENT, TAPS, UP, Links
 
 SLOTS_PER_LANE = 9  # at most: sent, received, delayed, and held or interpolated in each direction, and a wave price
 _PROMPT, _BATCHED, _HERE = range(3)
@@ -229,8 +229,11 @@ class Channels:
         sent, lost = self.traffic_by_channel().sum(axis=1)
         return int(sent), int(lost)
 
-    def traffic_by_channel(self) -> Floats:
-        return np.asarray(self._links.counted[self.packet_lanes] * self.packets.state[:, [SENT, LOST]].T)
+    def traffic_by_channel(self, chosen: Ints | slice = slice(None), under_way: bool = False) -> Floats:
+        """Within a step that is `under_way`, its own packets count too."""
+        state = self.packets.state[chosen].T
+        counts = state[[SENT, LOST]] + ([state[FATE] != IDLE, state[FATE] == DROPPED] if under_way else 0.0)
+        return np.asarray(self._links.counted[self.packet_lanes[chosen]] * counts)
 
     def fill(self, values: Floats) -> None:
         """Start each listed channel, by direction and lane, as if it had always carried one value."""

@@ -14,7 +14,7 @@ from .model import BY_LANE, Links
 
 def form_of_the_links(links: Links) -> Hashable:
     """Equal where the records are laid out alike."""
-    return (links.lanes.tobytes(), (links.impedance > 0).tobytes(), links.waves) if len(links.lanes) else ()
+    return (links.lanes.tobytes(), links.waves and (links.impedance > 0).tobytes()) if len(links.lanes) else ()
 
 
 def joined_links(each: Sequence[Links], lane: Ints) -> Links:
