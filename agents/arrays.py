@@ -61,7 +61,7 @@ def add_by(group: Ints, values: Floats, size: int) -> Floats:
     if rows == 1:
         return add_by(group, values.ravel(), size).reshape(*stack, size)
     if rows >= _TALL:
-        totals = np.zeros((size, *stack[::-1])).T
+        totals = np.moveaxis(np.zeros((size, *stack)), 0, -1)
         for place, own in enumerate(group.tolist()):
             totals[..., own] += values[..., place]
         return totals

@@ -70,7 +70,8 @@ class Points:
     def __call__(self, points: Iterable[Point]) -> Iterator[tuple[int, Summary]]:
         if not self.in_one_process:
             return ((number, run_point(self._scenario, values, self._options)) for number, values in points)
-        return ((number, each if isinstance(each, dict) else failed(str(each))) for number, each in self._many(points))
+        results = self._many(points)
+        return ((number, each if isinstance(each, dict) else failed(str(each))) for number, each in results)
 
 
 def unless_interrupted(summary: Summary) -> Summary:
@@ -101,6 +102,15 @@ class _Helpers:
         with contextlib.suppress(queue.Empty):
             return self.todo.get_nowait()
         return None
+
+    def untaken(self) -> Iterator[Point]:
+        while request := self.next_request():
+            yield from request
+
+    def answer(self) -> tuple[int, Summary]:
+        if isinstance(answer := self.done.get(), BaseException):
+            raise answer
+        return answer[0], unless_interrupted(answer[1])
 
     def _feed(self, setup: bytes) -> None:
         """Feed one helper, and start another if it dies. It takes no request until it is ready."""
@@ -161,18 +171,17 @@ def run_points(
     most, seconds = here.pace(listed[0][1])
     size = max(1, min(most, int(min(_REQUEST_SECONDS, max(left * seconds / jobs, _STARTING_SECONDS)) / seconds)))
     with contextlib.closing(helpers := _Helpers(listed, size)):
-        while left:
-            if not helpers.threads and (most == 1 or (left - size) * seconds > _STARTING_SECONDS):
-                helpers.start(jobs - (most > 1), scenario, options)
-            if most > 1 and helpers.done.empty() and (request := helpers.next_request()):
-                began = time.monotonic()
-                yield from here(request)
-                left, seconds = left - len(request), (time.monotonic() - began) / len(request)
-            elif isinstance(answer := helpers.done.get(), BaseException):
-                raise answer
-            else:
-                left -= 1
-                yield answer[0], unless_interrupted(answer[1])
+        if most == 1 or left * seconds > 2 * _STARTING_SECONDS:
+            helpers.start(jobs - (most > 1), scenario, options)
+        began = time.monotonic()
+        for done, result in enumerate(here(helpers.untaken()) if most > 1 else (), 1):
+            answers = [result, *(helpers.answer() for _ in range(helpers.done.qsize()))]
+            left -= len(answers)
+            yield from answers
+            waiting, took = size * helpers.todo.qsize(), time.monotonic() - began
+            if not (helpers.threads or done % size) and took * waiting / done > 2 * _STARTING_SECONDS:
+                helpers.start(jobs - 1, scenario, options)
+        yield from (helpers.answer() for _ in range(left))
 
 
 def _help() -> None:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,10 +41,18 @@ _WINDOW_WORK, MOST_SAMPLE_BYTES = 2e5, 128 << 20
 _FEW = 0.2
 
 
+class Ended(NamedTuple):
+    """By the members' numbers."""
+
+    summaries: list[tuple[int, dict[str, Any]]]
+    faulty: list[int]  # to be run alone
+    unfinished: list[int]  # given up through no fault of their own
+
+
 class JoinedRuns:
     def __init__(self, plans: Sequence[Plan], optimum_of: Callable[[Plan, int], SharedOptimum | None]) -> None:
         """`optimum_of` is given a plan, and the number of members that state its problem."""
-        self._began, first = time.perf_counter(), plans[0]
+        began, first = time.perf_counter(), plans[0]
         self._network, self._member_of, lane = joined([each.network for each in plans])
         self._links, part = joined_links([each.links for each in plans], lane), first.parts(None)[0][1]
         stepping = replace(part.stepping, one_hop=False, joined=True)
@@ -57,13 +65,8 @@ class JoinedRuns:
             self._cohorts.append(Cohort([Member(k, plans[k], self._places[k], shared) for k in numbers], shared))
         self._members = [member for cohort in self._cohorts for member in cohort.members]
         self._going, self._blown_up = dict(enumerate(self._members)), set[int]()
-        self._setup = self._stepping = 0.0
-        self.faulty: list[int] = []
-
-    @property
-    def unfinished(self) -> list[int]:
-        """Those that were given up through no fault of their own."""
-        return list(self._going)
+        self._setup, self._stepping = time.perf_counter() - began, 0.0
+        self._faulty: list[int] = []
 
     def _leave_the_faulty(self, wild: set[int]) -> None:
         simulator = self._simulator
@@ -72,12 +75,13 @@ class JoinedRuns:
             if self._going.pop(number).ending and not simulator.fault:
                 self._blown_up.add(number)
             else:
-                self.faulty.append(number)
+                self._faulty.append(number)
 
     def _record(self) -> Floats:
         return np.append(self._simulator.complete_record(), 0.0)
 
     def _begin(self) -> MemberFaults:
+        began = time.perf_counter()
         self._simulator.begin()
         self._samples.append(np.zeros(1), (state := self._record())[None])
         self._leave_the_faulty(set())
@@ -89,8 +93,8 @@ class JoinedRuns:
             for member, limit in zip(cohort.members, limits.tolist(), strict=True):
                 member.progress.limit = limit
         self._simulator.on_wild = faults = MemberFaults(self._simulator, self._members, self._traffic_so_far)
-        faults.forget(self.faulty)
-        self._setup = time.perf_counter() - self._began
+        faults.forget(self._faulty)
+        self._setup += time.perf_counter() - began
         return faults
 
     def _step_window(self, wall: int, limit: float, faults: MemberFaults) -> None:
@@ -153,7 +157,7 @@ class JoinedRuns:
                 member.decide(step, self._samples, own, kkt.Residuals(*residuals), near)
             if member.ending:
                 del self._going[member.number]
-                self.faulty += [member.number] * (member.ending.why == "inaccurate")
+                self._faulty += [member.number] * (member.ending.why == "inaccurate")
                 ended += [member] * (member.ending.why != "inaccurate")
         return ended
 
@@ -186,7 +190,7 @@ class JoinedRuns:
     def _cut_short(self, cohort: Cohort) -> list[Member]:
         blown_up = [member for member in cohort.members if member.number in self._blown_up]
         ended = cohort.cut_short(blown_up, self._samples) if blown_up else []
-        self.faulty += sorted({each.number for each in blown_up} - {each.number for each in ended})
+        self._faulty += sorted({each.number for each in blown_up} - {each.number for each in ended})
         return ended
 
     def _worth_going_on(self) -> bool:
@@ -194,8 +198,7 @@ class JoinedRuns:
         full = 8 * self._samples.size * self._samples.count > MOST_SAMPLE_BYTES
         return bool(self._going) and not (full or (few and 2 * step < self._schedule.steps))
 
-    def run(self) -> list[tuple[int, dict[str, Any]]]:
-        """The summaries by member, apart from those that are then `faulty` or `unfinished`."""
+    def run(self) -> Ended:
         summaries, clock = list[tuple[int, dict[str, Any]]](), self._members[0]
         with np.errstate(all="ignore"):
             faults, limit = self._begin(), min(each.progress.limit for each in self._members)
@@ -209,4 +212,4 @@ class JoinedRuns:
             if any(ended := list(map(self._cut_short, self._cohorts))):
                 summaries += self._close(ended, self._samples)
         self._simulator.on_wild = None  # Or else a circle would keep all this in memory.
-        return summaries
+        return Ended(summaries, self._faulty, list(self._going))

@@ -19,6 +19,8 @@ from .run import carry_out
 from .shared_optimum import SharedOptimum
 
 Result = dict[str, Any] | ScenarioError
+Variants = Iterable[tuple[int, Mapping[str, Any]]]
+Block = list[tuple[int, Plan]]
 
 # The members of one model have at most so many numbers in their records, and so many in their data.
 _MOST_MEMBERS, _RECORD_NUMBERS, _DATA_NUMBERS = 256, 50_000, 4_000_000
@@ -54,7 +56,7 @@ def most_members(plan: Plan) -> int:
     schedule, size, functions = plan.schedule, plan.layout.size, (*plan.model.costs, *plan.model.constraints)
     samples = len(schedule.samples.within(0, _likely_steps(plan), MOST_SAMPLE_BYTES // (8 * size))) + 2
     data = sum(each.rows.size + each.data.size for each in functions) + plan.links.state_sizes(plan.stages).sum()
-    room = (MOST_SAMPLE_BYTES // (32 * size * samples), _RECORD_NUMBERS // size, _DATA_NUMBERS // (int(data) + 1))
+    room = (MOST_SAMPLE_BYTES // (16 * size * samples), _RECORD_NUMBERS // size, _DATA_NUMBERS // (int(data) + 1))
     # In one tile, all are at the same stage when one of them blows up.
     in_a_tile = WHOLE // (len(plan.model.column_node) + len(plan.model.row_edge))
     return most if (most := min(_MOST_MEMBERS, in_a_tile, *room)) >= _FEWEST_MEMBERS else 1
@@ -79,22 +81,31 @@ class ManyRuns:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._build = scenario, Builder()
         self._latest: Plan | None = None
-        self._forms: dict[Hashable, int] = {}  # A number for each, which is quicker to compare.
-        self._form: tuple[object, int] = (None, 0)
+        self._latest_form: int | None = None  # if it can be joined
+        self._forms: dict[Hashable, int] = {}
+        self._stated: tuple[object, int] = (None, 0)  # the latest problem, and its form
         self._seen: tuple[object, int] = (None, 0)  # the latest problem, and how many runs have stated it
         self._optimum: SharedOptimum | None = None
 
     def plan(self, settings: Mapping[str, Any]) -> Plan:
         problem, like = self._build(self._scenario.set(settings)), self._latest
-        self._latest = (like.with_other_gains(problem) if like else None) or Plan(problem, like=like)
-        return self._latest
+        if like and (plan := like.with_other_gains(problem)) and problem.preset == like.problem.preset:
+            self._latest = plan
+        else:
+            self._latest = plan = Plan(problem, like=like)
+            self._latest_form = self._form_of(plan) if _can_join(plan) else None
+        return plan
 
-    def _form_of(self, plan: Plan) -> Hashable:
-        if self._form[0] is not plan.problem.shapes:
-            self._form = plan.problem.shapes, self._forms.setdefault(form_of_the_problem(plan.model), len(self._forms))
+    def _form_of(self, plan: Plan) -> int:
+        if self._stated[0] is not plan.problem.shapes:
+            self._stated = plan.problem.shapes, self._number(form_of_the_problem(plan.model))
         run = plan.run
         course = (plan.schedule, plan.method, plan.automatic, run.tolerance, run.accuracy, run.reference)
-        return self._form[1], plan.form, course
+        return self._number((self._stated[1], plan.form, course))
+
+    def _number(self, form: Hashable) -> int:
+        """It is quicker to compare."""
+        return self._forms.setdefault(form, len(self._forms))
 
     def _optimum_of(self, plan: Plan, runs: int) -> SharedOptimum | None:
         if self._seen[0] is not plan.problem.shapes:
@@ -110,37 +121,36 @@ class ManyRuns:
         except ScenarioError as error:
             return error
 
-    def _together(self, runs: list[tuple[int, Plan]]) -> Iterator[tuple[int, Result]]:
+    def _together(self, runs: Block) -> Iterator[tuple[int, Result]]:
         alone = runs
         if len(runs) >= _FEWEST_MEMBERS:
-            joined = JoinedRuns([plan for _, plan in runs], self._optimum_of)
-            yield from ((runs[number][0], summary) for number, summary in joined.run())
-            alone, left = ([runs[number] for number in each] for each in (joined.faulty, joined.unfinished))
-            del joined
+            ended = JoinedRuns([plan for _, plan in runs], self._optimum_of).run()
+            yield from ((runs[number][0], summary) for number, summary in ended.summaries)
+            alone, left = ([runs[number] for number in each] for each in (ended.faulty, ended.unfinished))
             half = len(left) // 2 if 2 * len(left) > len(runs) else 0
             for each in (left[:half], left[half:]):
                 yield from self._together(each)
         yield from ((key, self._alone(plan.problem)) for key, plan in alone)
 
-    def __call__(self, variants: Iterable[tuple[int, Mapping[str, Any]]]) -> Iterator[tuple[int, Result]]:
-        """Each has its settings. Gives its summary, or what is wrong with it, as they finish."""
-        with _collecting_seldom():
-            yield from self._run(variants)
-
-    def _run(self, variants: Iterable[tuple[int, Mapping[str, Any]]]) -> Iterator[tuple[int, Result]]:
-        waiting: dict[Hashable, tuple[int, list[tuple[int, Plan]]]] = {}
+    def _blocks(self, variants: Variants) -> Iterator[Block | tuple[int, ScenarioError]]:
+        waiting: dict[int, tuple[int, Block]] = {}
         for key, settings in variants:
             try:
                 plan = self.plan(settings)
             except ScenarioError as error:
                 yield key, error
                 continue
-            if not _can_join(plan):
-                yield key, self._alone(plan.problem)
+            if (form := self._latest_form) is None:
+                yield [(key, plan)]
                 continue
-            most, runs = waiting.get(form := self._form_of(plan)) or waiting.setdefault(form, (most_members(plan), []))
+            most, runs = waiting.get(form) or waiting.setdefault(form, (most_members(plan), []))
             runs.append((key, plan))
             if len(runs) >= most:
-                yield from self._together(waiting.pop(form)[1])
-        for _, runs in waiting.values():
-            yield from self._together(runs)
+                yield waiting.pop(form)[1]
+        yield from (runs for _, runs in waiting.values())
+
+    def __call__(self, variants: Variants) -> Iterator[tuple[int, Result]]:
+        """Each has its settings. Gives its summary, or what is wrong with it, as they finish."""
+        with _collecting_seldom():
+            for block in self._blocks(variants):
+                yield from [block] if isinstance(block, tuple) else self._together(block)

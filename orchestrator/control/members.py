@@ -85,7 +85,8 @@ def _stacked_plan(members: Sequence[Member]) -> Plan:
 def _stacked_reference(references: Sequence[Reference]) -> Reference:
     optimum = Optimum(*(np.array([getattr(own.optimum, each.name) for own in references]) for each in fields(Optimum)))
     error = None if references[0].error is None else np.array([each.error for each in references])
-    return Reference(references[0].kind, optimum, np.array([each.theta for each in references]), error)
+    theta = np.array([each.theta for each in references], order="F")  # With the runs innermost, as in their samples.
+    return Reference(references[0].kind, optimum, theta, error)
 
 
 class Cohort:

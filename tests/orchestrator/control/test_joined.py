@@ -66,7 +66,7 @@ def flat(value, path=()):
 @pytest.fixture
 def joined_sizes(monkeypatch):
     sizes, run = [], joined.JoinedRuns.run
-    monkeypatch.setattr(joined.JoinedRuns, "run", lambda self: sizes.append(len(found := run(self))) or found)
+    monkeypatch.setattr(joined.JoinedRuns, "run", lambda *each: sizes.append(len((found := run(*each))[0])) or found)
     return sizes
 
 
