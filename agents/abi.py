@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import ctypes
 import struct
+from array import array
 from functools import cache
 from typing import ClassVar
 
@@ -42,12 +43,13 @@ class Struct:
             if kind in ARRAY_TYPES:
                 if value.dtype != ARRAY_TYPES[kind]:
                     raise TypeError(f"{type(self).__name__}.{name} holds {value.dtype}, not {kind}")
-                value = address_of(value) if value.size else 0
+                words.append(address_of(value) if value.size else 0)
             elif kind in Struct.known:
-                value = value.address if value else 0
-            words.append(value if kind == "float" else int(value))
-        self._table = ctypes.create_string_buffer(packer.pack(*words))
-        self.address = ctypes.addressof(self._table)
+                words.append(value.address if value else 0)
+            else:
+                words.append(value if kind == "float" else int(value))
+        self._table = array("q", packer.pack(*words))
+        self.address = self._table.buffer_info()[0]
 
 
 def fields_of(cls: type[Struct]) -> dict[str, str]:

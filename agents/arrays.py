@@ -106,9 +106,7 @@ def aligned(size: int) -> Floats:
 
 
 def address_of(array: NDArray[Any]) -> int:
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # The quickest way by far.
-    except TypeError:
-        if not array.flags.c_contiguous:
-            raise ValueError("compiled code takes contiguous arrays only") from None
-        return array.ctypes.data
+    if not (flags := array.flags).c_contiguous:
+        raise ValueError("compiled code takes contiguous arrays only")
+    # The first way is the quickest by far.
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if flags.writeable else array.ctypes.data

@@ -15,7 +15,7 @@ from .smoothing import Smoothed
 
 # θ may be this many times `tolerance` from the optimum, as a share of its own size.
 DISTANCE_PER_RESIDUAL = 30.0
-_POLISHING_STEPS = 200
+_POLISHING_STEPS, _SETTLED = 200, 1e-11
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Distance:
     allowed: Floats
     noise: float = 0.0  # of the Python functions' gradients, as a share of the forces
     noisiest: int = 0  # column
+    left: Floats | None = None  # if the move is so small that it ends at the optimum: the error there
 
     @property
     def excess(self) -> Floats:
@@ -32,7 +33,8 @@ class Distance:
 
     @property
     def near(self) -> bool:
-        return bool((self.excess <= 1).all())
+        with np.errstate(all="ignore"):
+            return bool((np.abs(self.move) / self.allowed <= 1).all())
 
 
 def allowance(move: Floats, optimum: Floats, length: Floats, tolerance: float) -> Floats:
@@ -99,7 +101,8 @@ def distance(
     except (TooLarge, np.linalg.LinAlgError):
         return _column_by_column(problem, length, tolerance)
     allowed = allowance(step.move, point.theta + step.move, length, tolerance)
-    return Distance(step.move, np.maximum(allowed, 3 * step.noise), newton.noise, int((noise * length).argmax()))
+    left = step.noise if not newton.noise and (np.abs(step.move) < _SETTLED * length).all() else None
+    return Distance(step.move, np.maximum(allowed, 3 * step.noise), newton.noise, int((noise * length).argmax()), left)
 
 
 @dataclass(frozen=True)
@@ -144,8 +147,8 @@ def polish(
         size = float((np.maximum(np.abs(step.move) - 3 * step.noise, 0.0) / scale).max())
         point, whole = _taken(expansion, problem, step, scale)
         duals = problem.cone_duals(step.duals, step.move)
-        if whole and (size < 1e-11 or before / 2 < size < 1e-7) and not (go_on and before > 1e-5):
-            return Polished(point, duals, np.abs(step.move) * (size >= 1e-11) + step.noise)
+        if whole and (size < _SETTLED or before / 2 < size < 1e-7) and not (go_on and before > 1e-5):
+            return Polished(point, duals, np.abs(step.move) * (size >= _SETTLED) + step.noise)
         if not size < 1e30:
             break
         before = size

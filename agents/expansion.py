@@ -9,6 +9,7 @@ import numpy as np
 from .arrays import Floats, Ints, Mask, add_by, largest_by, owners, spans, starts
 from .cones import EQUAL, Cones
 from .ledger import Optimum
+from .memo import remembered
 from .model import Model
 
 # Row, column and value. Entries at one place add up.
@@ -28,11 +29,17 @@ def diagonal(values: Floats) -> Entries:
     return np.arange(len(values)), np.arange(len(values)), values
 
 
+@remembered
+def _places(row: Ints, column: Ints, width: int) -> tuple[Ints, Ints, Ints]:
+    places, which = np.unique(row * width + column, return_inverse=True)
+    return places // width, places % width, which
+
+
 def summed(entries: Entries, width: int) -> Entries:
     """With one entry at each place, and no zeros."""
     row, column, value = among(entries, entries[2] != 0)
-    places, which = np.unique(row * width + column, return_inverse=True)
-    return places // width, places % width, add_by(which, value, len(places))
+    row, column, which = _places(row, column, width)
+    return row, column, add_by(which, value, len(row))
 
 
 def sandwiched(middle: Entries, outer: Entries, rows: int) -> Entries:
@@ -101,9 +108,11 @@ class Expansion:
     def hessian(self, point: Point, duals: Floats, length: Floats) -> Entries:
         """Of the Lagrangian. `length` is the positive scale of each variable."""
         model, (cost, local, coupling), at = self.model, self.probes, self.model.slope_column
-        row, column, value = local.hessian(point.theta[at], length[at])
-        own = (at[row], at[column], value * duals[self.first_local + model.slope_constraint[row]])
-        entries = joined(cost.hessian(point.theta, length), own)
+        entries = cost.hessian(point.theta, length)
+        if model.constraints:
+            row, column, value = local.hessian(point.theta[at], length[at])
+            own = (at[row], at[column], value * duals[self.first_local + model.slope_constraint[row]])
+            entries = joined(entries, own)
         if all(batch.affine for batch in model.couplings):
             return entries
         # Mᵀ (λ ∇²H) M

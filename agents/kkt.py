@@ -19,9 +19,9 @@ from .record import Record
 from .scaling import Shape
 
 
-def _since_the_event(model: Model, time: Floats | float) -> Floats:
+def _since_the_event(model: Model, time: Floats | float) -> Floats | float:
     time = time + (model.earlier.time if model.earlier else 0.0)
-    return np.where(time, time, np.inf)
+    return np.where(time, time, np.inf) if isinstance(time, np.ndarray) else time or np.inf
 
 
 def _motion(model: Model, record: Record, time: Floats | float) -> Floats:

@@ -22,29 +22,31 @@ from .cones import Cones
 from .ledger import Optimum
 from .model import Gains, Model
 
-MAX_VARIABLES = 500
+MAX_VARIABLES, _NUMBERS_AT_A_TIME = 500, 200_000
 
 Complex = NDArray[np.complex128]
 _ANGLES = (np.arange(256) + 0.5) * (2 * math.pi / 256)
 
 
-def _one_sided(pole: Floats, frequency: float) -> Complex:
-    """The first harmonic of ds/dt = sin(ωt) - a s, with s held at or above zero."""
-    a = pole[:, None]
+def _one_sided(pole: Floats, frequencies: Floats) -> Complex:
+    """The first harmonic of ds/dt = sin(ωt) - a s, with s held at or above zero. `frequencies` is a column."""
+    a, frequency = pole[:, None], frequencies[..., None]
     state = (a * np.sin(_ANGLES) - frequency * (np.cos(_ANGLES) - np.exp(-a * _ANGLES / frequency))) / (
         a**2 + frequency**2
     )
-    harmonic: Complex = 2j * (state * (state > 0).cumprod(axis=1) * np.exp(-1j * _ANGLES)).mean(axis=1)
+    harmonic: Complex = 2j * (state * (state > 0).cumprod(axis=-1) * np.exp(-1j * _ANGLES)).mean(axis=-1)
     return harmonic
 
 
-def _response(gains: Gains, frequency: float, cones: Cones | None = None) -> Complex:
-    projected = np.zeros(len(gains.b), bool) if cones is None else ~cones.equality
+def _response(gains: Gains, frequencies: Floats, cones: Cones | None = None) -> Complex:
+    """For each frequency, a matrix of one row."""
+    projected, frequency = np.zeros(len(gains.b), bool) if cones is None else ~cones.equality, frequencies[:, None]
     result: Complex = gains.b / (1j * frequency) + gains.d / (1 + projected)
     aux, own = 1 / (1j * frequency + gains.aux_a), projected[gains.owner]
-    aux[own] = _one_sided(gains.aux_a[own], frequency)
-    np.add.at(result, gains.owner, gains.aux_b * aux)
-    return result
+    if own.any():
+        aux[:, own] = _one_sided(gains.aux_a[own], frequency)
+    np.add.at(result.T, gains.owner, (gains.aux_b * aux).T)
+    return result[:, None]
 
 
 def _dense(entries: tuple[Any, Any, Floats], shape: tuple[int, int]) -> Floats:
@@ -81,13 +83,23 @@ class Loop:
 
     def eigenvalues(self, frequency: float) -> Complex:
         """Of the loop without its delay, the largest first."""
+        return np.asarray(self._eigenvalues(np.array([frequency]))[0])
+
+    def eigenvalues_at(self, frequencies: Floats) -> Complex:
         model = self._model
-        nodes = np.diag(1 / _response(model.primal, frequency)) + self._curvature
-        nodes += self._local.T * _response(model.local, frequency, model.at_nodes.cones) @ self._local
-        edges = self._bending + self._equalities.T * _response(model.equality, frequency) @ self._equalities
-        edges += self._coupling.T * _response(model.coupling, frequency, model.at_edges.cones) @ self._coupling
+        rows = len(model.row_edge) + len(self._local) + len(self._curvature)
+        size = rows * len(self._curvature) + len(_ANGLES) * (len(model.local.owner) + len(model.coupling.owner))
+        pieces = np.array_split(frequencies, min(len(frequencies), 1 + len(frequencies) * size // _NUMBERS_AT_A_TIME))
+        return np.concatenate([self._eigenvalues(each) for each in pieces])
+
+    def _eigenvalues(self, frequencies: Floats) -> Complex:
+        model = self._model
+        nodes = np.eye(len(self._curvature)) / _response(model.primal, frequencies) + self._curvature
+        nodes += self._local.T * _response(model.local, frequencies, model.at_nodes.cones) @ self._local
+        edges = self._bending + self._equalities.T * _response(model.equality, frequencies) @ self._equalities
+        edges += self._coupling.T * _response(model.coupling, frequencies, model.at_edges.cones) @ self._coupling
         values = np.linalg.eigvals(np.linalg.solve(nodes, edges)).astype(np.complex128)
-        return values[np.argsort(-np.abs(values))]
+        return np.take_along_axis(values, np.argsort(-np.abs(values)), axis=-1)
 
 
 def _delay(value: complex, frequency: float) -> float:
@@ -104,7 +116,7 @@ def predicted_margin(loop: Loop, rate: float, size: int) -> tuple[float, float |
     grid = rate * np.concatenate(
         [np.geomspace(1e-6, 1e-2, points // 5, endpoint=False), np.geomspace(1e-2, 3, points), [10, 1e2, 1e4, 1e8]]
     )
-    values = np.array([loop.eigenvalues(frequency) for frequency in grid])
+    values = loop.eigenvalues_at(grid)
     above = np.abs(values) > 1
     crossings = np.argwhere(above[1:] != above[:-1]).tolist()
     crossings.sort(key=lambda at: min(_delay(values[at[0] + side, at[1]], grid[at[0] + 1]) for side in (0, 1)))

@@ -8,7 +8,7 @@ sections as the whole network's, over its own elements of each space.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -101,6 +101,17 @@ def _holders(model: Model, heard: Ints, waves: Ints) -> dict[str, Ints]:
     }
 
 
+@lru_cache(64)
+def _placed(names: tuple[str, ...], sizes: tuple[int, ...]) -> tuple[Mapping[str, slice], int]:
+    sections, end = {}, 0
+    for name, size in zip(names, sizes, strict=True):
+        # A long section begins on a cache line, and the gap before it stays zero.
+        first = end + (-end % LINE if size >= LONG else 0)
+        sections[name], end = slice(first, first + size), first + size
+    sections.setdefault("theta", sections["primal"])
+    return sections, end
+
+
 class Layout:
     """Where each section lies."""
 
@@ -110,14 +121,8 @@ class Layout:
         The first so many sections are the states.
         """
         self.spaces, self.holders, self.state_names = spaces, holders, tuple(spaces)[:states]
-        self.sections: dict[str, slice] = {}
-        self.size = 0
-        for name, space in spaces.items():
-            size = len(holders[space])
-            # A long section begins on a cache line, and the gap before it stays zero.
-            first = self.size + (-self.size % LINE if size >= LONG else 0)
-            self.sections[name], self.size = slice(first, first + size), first + size
-        self.sections.setdefault("theta", self.sections["primal"])
+        sizes = {space: len(holder) for space, holder in holders.items()}
+        self.sections, self.size = _placed(tuple(spaces), tuple(map(sizes.__getitem__, spaces.values())))
         self.states = self.sections[self.state_names[-1]].stop
 
     def pieces(self, hosted: Mask, place: Ints | None = None) -> Iterator[tuple[slice, Ints, slice]]:

@@ -133,11 +133,12 @@ class Schedule:
 
     def steps_at(self, elapsed: Floats) -> Floats:
         """How many the epoch has taken by those times."""
+        if not self.earlier:
+            return np.asarray(self.since - self.first + _steps_in(elapsed, elapsed, self.step))
         first, origin, length = np.array(self.pieces).T
         began = np.append(0.0, (origin + first * length)[1:] - self.start)
         piece = began.searchsorted(elapsed, "right") - 1
-        within = (elapsed - began[piece]) / length[piece]
-        return np.asarray(first[piece] - self.first + np.ceil(within - 1e-6 - 1e-14 * elapsed / length[piece]) + 0.0)
+        return np.asarray(first[piece] - self.first + _steps_in(elapsed - began[piece], elapsed, length[piece]))
 
     def lengths(self, step: int) -> list[float]:
         """Those that it has used before that step, in order."""
@@ -192,6 +193,10 @@ class Schedule:
         return replace(
             self, first=end, start=start, origin=origin, since=end, earlier=(), horizon=None, revision_step=0
         )
+
+
+def _steps_in(time: Floats, elapsed: Floats, length: Floats | float) -> Floats:
+    return np.asarray(np.ceil(time / length - 1e-6 - 1e-14 * elapsed / length) + 0.0)
 
 
 def in_whole_rounds(run: RunTable, step: float) -> RunTable:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from ..abi import NativeCall, Struct
 from ..arrays import NO_FLOATS, NO_INTS, Floats, Ints, Mask, renumber, spans, starts
+from ..memo import remembered
 from .callables import Function, Raised, callback
 from .codegen import Arguments, compile_formula, compile_in_haste, scratch_size
 from .tape import Formula
 
 MANY_FORMULAS, _LONG_SCRATCH = 40, 8000
+_NO_ROWS = starts(NO_INTS)
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,17 @@ class Batch:
     signal: Ints = field(
         default_factory=lambda: np.zeros((0, 0), np.int64)
     )  # empty, or for each param: see `varying.py`
+
+    @cached_property
+    def scratch(self) -> int:
+        """The room that its code needs. Asking checks that the code would stay within its arrays."""
+        if isinstance(self.form, Function):
+            return 0
+        self.form.check(self.dim, len(self.params), self.rows.shape[1])
+        if len(self.layout) and self.layout.shape[1:] != self.members.shape:
+            raise ValueError("the layout of a formula is not valid")
+        self.form.check_layout(self.dim, self.layout, self.data)
+        return scratch_size(self.form, self.layout)
 
     @property
     def affine(self) -> bool:
@@ -139,6 +152,13 @@ def _no_calls(tiles: int) -> Calls:
     return Calls(0, np.zeros(tiles + 1, np.int64), *[NO_INTS] * 6)
 
 
+@remembered
+def _runs(ends: Ints) -> tuple[Mask, Ints, Ints, Ints, Ints]:
+    """From where each tile begins in each batch: which have a run, each tile's first, and each's batch and members."""
+    used = ends[:-1] < ends[1:]
+    return used, starts(used.sum(axis=1)), used.nonzero()[1], ends[:-1][used], ends[1:][used]
+
+
 class Bound:
     """Functions tied to the arrays that they read and write. `value` or `slope` is None when it is not wanted."""
 
@@ -156,6 +176,7 @@ class Bound:
         """`tiles` is the number of the function at which each tile begins, and then the end."""
         self.raised: dict[int, Raised] = {}
         self._alive: list[Any] = []
+        self._in_python: list[Callable[[], object]] | None = None
         self.unoptimised: list[tuple[int, Batch]] = []  # each with the address of its arguments
         if not batches:
             self.calls = _no_calls(1 if tiles is None else len(tiles) - 1)
@@ -166,14 +187,21 @@ class Bound:
             point if slope is None else slope,
         )
         tiles = np.array([0, len(point_at)]) if tiles is None else tiles
-        table = np.zeros((4, len(tiles) - 1, len(batches)), np.int64)
+        table: list[list[int]] = []
         places = np.zeros((2, len(point_at) if singly else 0), np.int64)
         quick = quick_code([batch for batch in batches if is_rare(batch, batches)])
         for number, batch in enumerate(batches):
             members, count = batch.members, len(batch.members)
             params, rows = np.ascontiguousarray(batch.params), np.ascontiguousarray(batch.rows)
-            own = (count, members, params, int(rows.shape[1]), starts(batch.row_count), rows)
-            vectors = (batch.dim, np.ascontiguousarray(batch.layout), batch.data, np.empty(_checked_scratch(batch)))
+            own = (
+                count,
+                members,
+                params,
+                int(rows.shape[1]),
+                starts(batch.row_count) if len(batch.row_count) else _NO_ROWS,
+                rows,
+            )
+            vectors = (batch.dim, np.ascontiguousarray(batch.layout), batch.data, np.empty(batch.scratch))
             arguments = Arguments(point, outputs[0], outputs[1], point_at, slope_at, *own, *vectors)
             if is_rare(batch, batches):
                 code = next(quick)
@@ -186,32 +214,29 @@ class Bound:
                 self._alive.append(NativeCall(callback(batch.form, batch.dim, arguments, *wanted, self.raised)))
                 code = ctypes.cast(self._alive[-1], ctypes.c_void_p).value or 0
             self._alive.append(arguments)
-            ends = members.searchsorted(tiles)
-            table[0, :, number], table[1, :, number] = code, arguments.address
-            table[2, :, number], table[3, :, number] = ends[:-1], ends[1:]
+            table.append([code, arguments.address, *members.searchsorted(tiles).tolist()])
             if singly:
                 places[0, members], places[1, members] = number, np.arange(count)
-        used = table[2] < table[3]
-        runs = [column[used] for column in table]
+        columns = np.array(table, np.int64).T
+        used, first_run, numbers, first, last = _runs(columns[2:])
         if singly:
             places[0] = renumber(used.ravel()).reshape(used.shape).max(axis=0)[places[0]]
-        self.calls = Calls(
-            len(runs[0]), starts(used.sum(axis=1)), runs[0], runs[1], runs[2], runs[3], places[0], places[1]
-        )
+        self.calls = Calls(len(first), first_run, columns[0][numbers], columns[1][numbers], first, last, *places)
 
     def optimise(self, count: int) -> None:
         """Give so many more of the batches their fastest code."""
         for address, batch in (self.unoptimised.pop() for _ in range(min(count, len(self.unoptimised)))):
             assert isinstance(batch.form, Formula)
             code = compile_formula(batch.form, 0 if len(batch.layout) else batch.dim, *self._wanted, False, False)
-            self.calls.code[self.calls.arguments == address] = code
+            self.calls.code[self.calls.arguments == address], self._in_python = code, None
 
     def evaluate(self) -> None:
-        calls = self.calls
-        for code, *arguments in zip(
-            *(each.tolist() for each in (calls.code, calls.arguments, calls.first, calls.last)), strict=True
-        ):
-            NativeCall(code)(*arguments)
+        if self._in_python is None:
+            calls = self.calls
+            columns = (each.tolist() for each in (calls.code, calls.arguments, calls.first, calls.last))
+            self._in_python = [partial(NativeCall(code), *rest) for code, *rest in zip(*columns, strict=True)]
+        for call in self._in_python:
+            call()
         self.pass_on_interrupt()
 
     def pass_on_interrupt(self) -> None:
@@ -219,16 +244,6 @@ class Bound:
         if self.raised and any(each.interrupt for each in self.raised.values()):
             self.raised.clear()
             raise KeyboardInterrupt("Interrupted.")
-
-
-def _checked_scratch(batch: Batch) -> int:
-    if isinstance(batch.form, Function):
-        return 0
-    batch.form.check(batch.dim, len(batch.params), batch.rows.shape[1])
-    if len(batch.layout) and batch.layout.shape[1:] != batch.members.shape:
-        raise ValueError("the layout of a formula is not valid")
-    batch.form.check_layout(batch.dim, batch.layout, batch.data)
-    return scratch_size(batch.form, batch.layout)
 
 
 def _packed(batch: Batch, point_at: Ints, slope_at: Ints) -> bool:

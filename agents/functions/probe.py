@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,11 @@ class Probe:
         self._bound = Bound(batches, self._point, self.at, self._value, self._slope, self.at)
         self._affine = all(batch.affine for batch in batches)
         self.raised, self._batches = self._bound.raised, batches
-        self.python, self._width = python_functions(batches), widths(batches, len(dims))
+        self.python = python_functions(batches)
+
+    @cached_property
+    def _width(self) -> Ints:
+        return widths(self._batches, len(self.dims))
 
     def span(self, function: int) -> slice:
         """The components that a function reads."""

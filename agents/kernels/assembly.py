@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 
+from ..abi import fields_of
 from ..arrays import LINE, NO_FLOATS, NO_INTS, Floats, Ints, aligned, spans, starts
 from ..cones import AT_MOST, Cones
 from ..functions.batches import Bound
@@ -20,8 +24,16 @@ _NO_INDICES = np.zeros(0, np.uint32)
 _NO_SUMS = Sums(0, 0, False, _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 
 
+@lru_cache(8)
+def _empty_bank(bounds: int) -> Bank:
+    nothing = {"bool": False, "Floats": NO_FLOATS, "Ints": NO_INTS, "States": _NO_STATES, "Moments": _UNBOOKED}
+    fields: dict[str, Any] = {name: nothing[kind] for name, kind in fields_of(Bank).items()}
+    fields["tile"] = fields["aux_tile"] = np.zeros(bounds, np.int64)
+    return Bank(**fields)
+
+
 def _alike(values: Floats) -> bool:
-    return bool((values == values[:1]).all())
+    return not np.count_nonzero(values != values[:1])
 
 
 def _band_ends(row: Ints, index: Ints, weight: Floats, lengths: Ints) -> Ints:
@@ -41,11 +53,11 @@ def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats)
         return _NO_SUMS
     if len(index) and not 0 <= index.min() <= index.max() < len(source):
         raise ValueError("a term lies outside its source")
-    if (row[1:] < row[:-1]).any():
+    if np.count_nonzero(row[1:] < row[:-1]):
         order = row.argsort(kind="stable")
         row, index, weight = row[order], index[order], weight[order]
     lengths = np.bincount(row, minlength=len(result))
-    width = int(lengths[0]) if (lengths == lengths[0]).all() else 0
+    width = 0 if np.count_nonzero(lengths - lengths[0]) else int(lengths[0])
     ends, narrow = _band_ends(row, index, weight, lengths), width in (1, 2)
     start, rows = NO_INTS if narrow and not len(ends) else starts(lengths), NO_INTS if narrow or len(ends) else row
     band_end, start_at, row_of, places = (each.astype(np.uint32) for each in (ends, start, rows, index))
@@ -77,8 +89,8 @@ class Assembly:
         return self._scratch.values[1, : self._record.layout.states]
 
     def states(self, name: str) -> States:
-        base, increment, rate = self._scratch[name]
-        return States(self._record[name], base, increment, rate) if len(base) else _NO_STATES
+        now = self._record[name]
+        return States(now, *self._scratch[name]) if len(now) else _NO_STATES
 
     def tile(self, space: str) -> Ints:
         """Where each tile begins in a space."""
@@ -94,6 +106,8 @@ class Assembly:
 
     def _bank(self, name: str, input_: Floats, output: Floats, summed: Floats | None = None) -> Bank:
         record, gains, aux = self._record, self._model.gains(name), f"{name}_aux"
+        if not len(gains.b):
+            return _empty_bank(len(self.tile(name)))
         projected, lead = name in ("local", "coupling"), self.states(name)
         adds = len(gains.owner) > 0 or summed is not None
         if summed is None:
@@ -139,7 +153,9 @@ class Assembly:
         self.bound["objective"] = Bound(model.costs, theta, start, record["objective"], record["gradient"], start)
         outputs = (record["local_value"], record["local_slope"], slope_start, traits.implicit, self.tile("local"))
         first_column = model.slope_column[slope_start[:-1]]
-        gathers = not np.array_equal(model.slope_column, spans(first_column, model.constraint_dim))
+        gathers = len(first_column) > 0 and not np.array_equal(
+            model.slope_column, spans(first_column, model.constraint_dim)
+        )
         point = aligned(len(model.slope_column) * gathers)
         source, source_at = (point, slope_start[:-1]) if gathers else (theta, first_column)
         self.bound["local"] = Bound(model.constraints, source, source_at, *outputs)

@@ -53,6 +53,8 @@ class Convergence:
         with np.errstate(all="ignore"):
             hidden = self._hidden_curvature() if self._plan.problem.private else None
             found = distance(self._expansion, self.record, self.length, self._plan.run.tolerance, hidden)
+        if not self._plan.problem.epigraphs.present:
+            return found
         # A kink's variable is as right as the θ that it follows.
         private = self._plan.problem.epigraphs.private_columns(self._plan.model)
         return replace(found, allowed=np.where(private, np.inf, found.allowed))
@@ -74,6 +76,8 @@ class Convergence:
         """The optimum itself and the error left in it, where the orchestrator may work it out."""
         if self._plan.problem.private or self._plan.run.reference == "own":
             return None
+        if self.distance.left is not None:
+            return self.record["theta"] + self.distance.move, float(self.distance.left.max())
         with np.errstate(all="ignore"):
             nearer = self._expansion.at(self.record["theta"] + self.distance.move)
             found = polish(self._expansion, nearer, duals_in(self.record), self.length) if nearer.finite else None

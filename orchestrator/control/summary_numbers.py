@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
 from typing import Any
@@ -39,6 +40,8 @@ FIELDS = (
 
 def _numbers(values: Floats | float, runs: int, *shape: int) -> list[Any]:
     """None stands for what is not finite. Adding zero turns -0.0 into 0.0."""
+    if isinstance(values, float) and not shape:
+        return [float(values) + 0.0 if math.isfinite(values) else None] * runs
     whole = values + np.zeros((runs, *shape))
     found: list[Any] = (
         whole if (finite := np.isfinite(whole)).all() else np.where(finite, whole, np.array(None))

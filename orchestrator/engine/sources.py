@@ -20,6 +20,7 @@ PATTERNS = (
     "agents/arrays.py",
     "agents/cones.py",
     "agents/llvm.py",
+    "agents/memo.py",
     "agents/model.py",
     "agents/network.py",
     "agents/varying.py",

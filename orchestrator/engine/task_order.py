@@ -9,6 +9,8 @@ same inputs, so the order cannot change a bit. It also puts a step's exchanges f
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from ...agents.arrays import Ints, distinct, owners, spans, starts
@@ -36,13 +38,18 @@ def _distances(model: Model, tiles: Tiles, carried: Ints) -> Ints:
     return distance
 
 
+@cache
+def _in_one_tile(stages: int, *sends: int) -> TaskOrder:
+    tasks = np.array(sorted([MOVE_NODES, MOVE_EDGES, ANSWER, LISTEN, *sends]))
+    stage = np.arange(1, stages + 1).repeat(len(tasks))
+    return TaskOrder(len(stage), np.tile(tasks, stages), 0 * stage, stage)
+
+
 def task_order(model: Model, tiles: Tiles, carried: Ints, stages: int, one_hop: bool) -> TaskOrder:
     """`carried` lists the lanes that go through channels."""
     split, sends = len(tiles.nodes) - 1, [SEND_OMEGA, SEND_PSI] * bool(len(carried) or model.traits.implicit)
     if len(tiles.nodes) + len(tiles.edges) == 4:
-        tasks = np.array(sorted([MOVE_NODES, MOVE_EDGES, ANSWER, LISTEN, *sends]))
-        stage = np.arange(1, stages + 1).repeat(len(tasks))
-        return TaskOrder(len(stage), np.tile(tasks, stages), 0 * stage, stage)
+        return _in_one_tile(stages, *sends)
 
     distance = _distances(model, tiles, carried)
     at_nodes, at_edges, rows = distance[:split], distance[split:], []

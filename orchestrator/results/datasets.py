@@ -87,7 +87,7 @@ class Datasets:
 
     @cached_property
     def terms(self) -> dict[str, Floats]:
-        terms = {term: np.zeros(self.plan.model.agents) for term in TERMS}
+        terms = dict.fromkeys(TERMS, np.zeros(self.plan.model.agents))
         for epoch in self.epochs:
             for term, values in epoch.ledger.terms().items():
                 terms[term] = terms[term] + self._spread(epoch, values)

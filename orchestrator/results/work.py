@@ -49,26 +49,30 @@ class Work:
             links.packets[(links.packets >= 0) & ~links.triggered], minlength=len(periods)
         ).astype(np.float64)
 
+    def _sent(self, steps: Floats, record: Record, exchanges: float, channels: float) -> list[Floats]:
+        """The exchanges and the numbers, where not every channel sends once in each stage."""
+        plan, links, (periods, sampled) = self._plan, self._plan.links, self._packets
+        first, stages, triggered = plan.schedule.first, plan.stages * steps, record["work.sent"]
+        sent = np.ceil((first + steps[..., None]) / periods) - np.ceil(first / periods)
+        steady, fired = channels - sampled.sum() - triggered.shape[-1], triggered.sum(axis=-1)
+        most = np.maximum(sent[..., sampled > 0].max(axis=-1, initial=0.0), fired / max(triggered.shape[-1], 1))
+        repeats = 0.0 if self._rule else record["work.exchanges"].max(axis=-1, initial=0.0)
+        # Solving a loop repeats the exchange on the links that have no delay.
+        prompt = steady - np.count_nonzero((links.delay > 0) & (links.packets < 0))
+        return [
+            exchanges * (stages + repeats if steady else most),
+            steady * stages + prompt * repeats + (sent * sampled).sum(axis=-1) + fired,
+        ]
+
     def __call__(self, times: Floats, record: Record) -> dict[str, Floats]:
         """From the start of the epoch to each of a stack of records. Its later axes go by run."""
         plan, links, rule = self._plan, self._plan.links, self._rule.model.rule if self._rule else None
         steps = plan.schedule.steps_at(times).reshape(*times.shape, *[1] * (record["work.sent"].ndim - 1 - times.ndim))
-        (exchanges, channels, gradients), (periods, sampled) = self._of_one(rule.body if rule else None), self._packets
-        first, triggered = plan.schedule.first, record["work.sent"]
-        stages, sent = plan.stages * steps, np.ceil((first + steps[..., None]) / periods) - np.ceil(first / periods)
-        steady, on_average = (
-            channels - sampled.sum() - triggered.shape[-1],
-            triggered.sum(axis=-1) / max(triggered.shape[-1], 1),
-        )
-        most = np.maximum(sent[..., sampled > 0].max(axis=-1, initial=0.0), on_average)
-        repeats = 0.0 if rule else record["work.exchanges"].max(axis=-1, initial=0.0)
-        # Solving a loop repeats the exchange on the links that have no delay.
-        prompt = steady - np.count_nonzero((links.delay > 0) & (links.packets < 0))
-        counts = [
-            exchanges * (stages + repeats if steady else most),
-            steady * stages + prompt * repeats + (sent * sampled).sum(axis=-1) + triggered.sum(axis=-1),
-            gradients * stages + record["work.gradients"].sum(axis=-1),
-        ]
+        exchanges, channels, gradients = self._of_one(rule.body if rule else None).tolist()
+        first, stages = plan.schedule.first, plan.stages * steps
+        counts = [exchanges * stages, channels * stages, gradients * stages + record["work.gradients"].sum(axis=-1)]
+        if links.models or plan.model.traits.implicit:
+            counts[:2] = self._sent(steps, record, exchanges, channels)
         if rule and not first:
             counts = [each + more for each, more in zip(counts, self._of_one(rule.start), strict=True)]
         elif plan.model.traits.implicit and not plan.model.traits.counted:

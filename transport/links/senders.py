@@ -31,6 +31,8 @@ class Senders(ABC):
         return _NO_FILTER, _NO_FILTER
 
     def _sums(self, terms: list[Terms], result: Floats) -> Sums:
+        if not len(result):
+            return _NOTHING
         row, index, weight = (np.concatenate(column) for column in zip(*terms, strict=True))
         return sums(row, index, weight, self._memory, result)
 

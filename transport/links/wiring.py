@@ -20,6 +20,8 @@ from .channels import Channels
 from .model import DOWN, UP, Links
 from .senders import Senders, Terms
 
+_READ = ("theta", "mu", "price", "wave_edge", "wave_node")
+
 
 class Wiring(Senders):
     def __init__(
@@ -36,7 +38,7 @@ class Wiring(Senders):
         super().__init__(channels)
         self._live = np.ones(len(channels.lanes)) if dead is None else 1.0 * ~dead[channels.lanes]
         self._model, self._record = model, record
-        self._at = {name: place.start for name, place in record.layout.sections.items()}
+        self._at = {name: record.layout.sections[name].start for name in _READ}
         carried = len(channels.lanes)
         self._z, self._bandwidth = np.zeros((2, carried))
         self._z[channels.listed], self._bandwidth[channels.listed] = links.impedance, links.bandwidth
@@ -83,6 +85,8 @@ class Wiring(Senders):
         return Filter(arrived, self._bandwidth[lanes], self._assembly.states(name))
 
     def _filters(self) -> tuple[Filter, Filter]:
+        if not self._links.waves:
+            return super()._filters()
         return self._filter(DOWN, "wave_node"), self._filter(UP, "wave_edge")
 
     def _edge_inputs(self, incident: Floats) -> tuple[Sums, Sums]:
@@ -105,7 +109,9 @@ class Wiring(Senders):
         node = model.lane_node[channels.lanes[lanes]]
         place, row_of = channels.take(len(lanes)), np.full(len(self._z), -1)
         row_of[lanes[node.argsort(kind="stable")]] = np.arange(len(lanes))
-        wave_price = self._sums([self._w(DOWN, row_of, 1.0), self._x(row_of, self._z)], self._memory[place])
+        wave_price = self._sums(
+            [self._w(DOWN, row_of, 1.0), self._x(row_of, self._z)] if waves else [], self._memory[place]
+        )
 
         carried = self._entry_carried >= 0
         price = np.empty(len(carried), np.int64)
