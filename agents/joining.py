@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Floats, Ints, spans, starts
+from .arrays import Floats, Ints, starts
 from .cones import Cones
 from .functions.batches import Batch, data_rows
 from .functions.tape import Formula
@@ -25,7 +25,7 @@ _GAINS = ("b", "d", "aux_b", "aux_a")
 
 
 def _form_of_functions(batches: Sequence[Batch]) -> Hashable:
-    return tuple((each.form, each.dim, each.members.tobytes(), each.rows.shape[1]) for each in batches)
+    return tuple((each.form, each.dim, each.members.tobytes()) for each in batches)
 
 
 def form_of_the_problem(model: Model) -> Hashable:
@@ -68,9 +68,6 @@ def _batch(each: Sequence[Batch], numbers: Ints) -> Batch:
         layouts = [layout + at * moves for layout, at in zip(layouts, firsts, strict=False)]
     order = (members := numbers[:, first.members].ravel()).argsort()
     batch = replace(first, members=members[order], params=np.hstack([own.params for own in each])[:, order], data=data)
-    if len(first.row_count):
-        counts, rows = (np.concatenate([getattr(own, name) for own in each]) for name in ("row_count", "rows"))
-        batch = replace(batch, row_count=counts[order], rows=rows[spans(starts(counts)[order], counts[order])])
     return replace(batch, layout=np.hstack(layouts)[:, order]) if len(first.layout) else batch
 
 

@@ -19,7 +19,7 @@ from .errors import ScenarioError
 from .expressions.batching import Piece, batches
 from .expressions.draws import Draws
 from .expressions.graph import described
-from .expressions.lowering import Lowered, about, constant, finite
+from .expressions.lowering import about, constant, finite
 from .expressions.program import Program
 from .expressions.reading import Uneven
 from .limits import check_entries
@@ -153,7 +153,7 @@ class Groups:
             raise ScenarioError(f"The node {name!r} has no cost. {remedy}", key=dotted("node", name, "cost"))
         program = Program(names, "x", dim, len(members), self._dense)
         with about(key("cost")):
-            cost = cost if isinstance(cost, Lowered | Function) else program.cost(str(stored_away(cost)))
+            cost = cost if isinstance(cost, Function) else program.cost(str(stored_away(cost)))
         piece = (members, program.width, cost)
         with about(key("constraints")):
             for constraint in (

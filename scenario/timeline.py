@@ -38,7 +38,7 @@ def _form(problem: Problem) -> dict[str, list[Any]]:
 
 def _size(problem: Problem) -> int:
     model = problem.model
-    data = sum(each.params.size + each.data.size + each.rows.size for each in (*model.costs, *model.constraints))
+    data = sum(each.params.size + each.data.size for each in (*model.costs, *model.constraints))
     return 3000 + data + 20 * (len(model.column_node) + len(model.entry_value) + len(model.slope_column))
 
 

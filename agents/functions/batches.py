@@ -18,22 +18,19 @@ from .codegen import Arguments, compile_formula, compile_in_haste, scratch_size
 from .tape import Formula
 
 MANY_FORMULAS, _LONG_SCRATCH = 40, 8000
-_NO_ROWS = starts(NO_INTS)
 
 
 @dataclass(frozen=True)
 class Batch:
     """The functions numbered `members`, ascending. Each has a column of `params` and of `layout`.
 
-    A function reads the first `dim` components of its point, and perhaps some of the `rows` or of the `data`.
+    A function reads the first `dim` components of its point, and perhaps some of the `data`.
     """
 
     form: Formula | Function
     dim: int
     members: Ints
     params: Floats
-    row_count: Ints = field(default_factory=lambda: NO_INTS)
-    rows: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     layout: Ints = field(default_factory=lambda: np.zeros((0, 0), np.int64))
     data: Floats = field(default_factory=lambda: NO_FLOATS)
     signal: Ints = field(
@@ -45,7 +42,7 @@ class Batch:
         """The room that its code needs. Asking checks that the code would stay within its arrays."""
         if isinstance(self.form, Function):
             return 0
-        self.form.check(self.dim, len(self.params), self.rows.shape[1])
+        self.form.check(self.dim, len(self.params))
         if len(self.layout) and self.layout.shape[1:] != self.members.shape:
             raise ValueError("the layout of a formula is not valid")
         self.form.check_layout(self.dim, self.layout, self.data)
@@ -66,7 +63,7 @@ class Batch:
 
 def is_rare(batch: Batch, among: Sequence[Batch]) -> bool:
     """Would optimising its code take longer than most runs spend in it?"""
-    small = len(batch.members) < 8 and batch.data.size + batch.rows.size < 1000
+    small = len(batch.members) < 8 and batch.data.size < 1000
     return len(among) > MANY_FORMULAS and small and isinstance(batch.form, Formula)
 
 
@@ -126,9 +123,6 @@ def take(batches: Sequence[Batch], kept: Mask, number: Ints | None = None) -> tu
             part = replace(batch, members=number[batch.members[own]], params=batch.params[:, own])
             if batch.signal.size:
                 part = replace(part, signal=batch.signal[:, own])
-            if len(batch.row_count):
-                counts = batch.row_count[own]
-                part = replace(part, row_count=counts, rows=batch.rows[spans(starts(batch.row_count)[own], counts)])
             result.append(_with_own_data(part, batch.layout[:, own]) if len(batch.layout) else part)
     return tuple(result)
 
@@ -192,22 +186,15 @@ class Bound:
         quick = quick_code([batch for batch in batches if is_rare(batch, batches)])
         for number, batch in enumerate(batches):
             members, count = batch.members, len(batch.members)
-            params, rows = np.ascontiguousarray(batch.params), np.ascontiguousarray(batch.rows)
-            own = (
-                count,
-                members,
-                params,
-                int(rows.shape[1]),
-                starts(batch.row_count) if len(batch.row_count) else _NO_ROWS,
-                rows,
-            )
+            params = np.ascontiguousarray(batch.params)
             vectors = (batch.dim, np.ascontiguousarray(batch.layout), batch.data, np.empty(batch.scratch))
-            arguments = Arguments(point, outputs[0], outputs[1], point_at, slope_at, *own, *vectors)
+            arguments = Arguments(point, outputs[0], outputs[1], point_at, slope_at, count, members, params, *vectors)
             if is_rare(batch, batches):
                 code = next(quick)
                 self.unoptimised.append((arguments.address, batch))
             elif isinstance(batch.form, Formula):
-                thorough = wanted == (False, True) and len(arguments.scratch) > _LONG_SCRATCH
+                long = count * batch.scratch > _LONG_SCRATCH / (8 if batch.form.slow_on_vectors else 1)
+                thorough = long and wanted == (False, True)
                 packed = count > 7 and not len(batch.layout) and _packed(batch, point_at, slope_at)
                 code = compile_formula(batch.form, 0 if len(batch.layout) else batch.dim, *wanted, packed, thorough)
             else:

@@ -28,7 +28,7 @@ from .tape import Formula, degrees
 _LONGEST_WIDENED, _LONGEST_OPTIMISED = 200, 2000
 _SIGNATURE = ir.FunctionType(WORD, [WORD.as_pointer(), WORD, WORD])
 _made_in_haste: dict[tuple[Formula, int], int] = {}
-_FOR_ROWS, _FOR_VECTORS = ("columns", "row_start", "rows"), ("dim", "layout", "data", "scratch")
+_FOR_VECTORS = ("dim", "layout", "data", "scratch")
 
 
 @dataclass
@@ -43,9 +43,6 @@ class Arguments(Struct):
     count: int
     members: Ints
     params: Floats
-    columns: int
-    row_start: Ints
-    rows: Floats
     dim: int
     layout: Ints
     data: Floats
@@ -82,7 +79,7 @@ def _define(module: Any, name: str, formula: Formula, dim: int, values: bool, sl
     function = ir.Function(module, _SIGNATURE, name)
     builder = ir.IRBuilder(function.append_basic_block())
     table, first, last = function.args
-    field, unused = {}, _FOR_ROWS * (not formula.row_tape) + _FOR_VECTORS * (not formula.vectors)
+    field, unused = {}, _FOR_VECTORS * (not formula.vectors)
     for place, (name, kind) in enumerate(fields_of(Arguments).items()):
         if name in unused:
             continue
@@ -97,7 +94,6 @@ def _define(module: Any, name: str, formula: Formula, dim: int, values: bool, sl
         own = builder.load(cell("members", member))
         return [own, builder.load(cell("point_at", own)), builder.load(cell("slope_at", own))]
 
-    totals = [builder.alloca(DOUBLE) for _ in range(dim + 1)]
     origin = place_of(WORD(0)) if packed else []
     with loop(builder, first, last) as member:
         if packed:
@@ -105,13 +101,10 @@ def _define(module: Any, name: str, formula: Formula, dim: int, values: bool, sl
             own, point, slope = (builder.add(start, builder.mul(member, WORD(by))) for start, by in strides)
         else:
             own, point, slope = place_of(member)
-        row = None
 
         def read(leaf: str, index: int) -> Value:
             if leaf == "x":
                 return builder.load(cell("point", point, index))
-            if leaf == "column":
-                return builder.load(cell("rows", builder.mul(row, field["columns"]), index))
             return builder.load(cell("params", builder.add(builder.mul(WORD(index), field["count"]), member)))
 
         vectors = _place_vectors(builder, formula, field, member, cell("point", point), cell("slope", slope))
@@ -121,18 +114,10 @@ def _define(module: Any, name: str, formula: Formula, dim: int, values: bool, sl
         gradient = passes.gradient() if slopes else {}
         for component, term in gradient.items() if vectors else ():
             add_to(builder, cell("slope", slope, component), term)
-        for total, term in zip(totals, (passes.value, *(gradient.get(k, ZERO) for k in range(dim))), strict=True):
-            builder.store(term, total)
-        if formula.row_tape:
-            start, end = (builder.load(cell("row_start", member, k)) for k in (0, 1))
-            with loop(builder, start, end) as row:
-                passes = Passes(builder, formula.row_tape, read, {})
-                for component, term in ((-1, passes.value), *passes.gradient().items()):
-                    add_to(builder, totals[1 + component], term)
         if values:
-            builder.store(builder.load(totals[0]), cell("value", own))
+            builder.store(passes.value, cell("value", own))
         for component in range(dim if slopes else 0):
-            builder.store(builder.load(totals[1 + component]), cell("slope", slope, component))
+            builder.store(gradient.get(component, ZERO), cell("slope", slope, component))
     builder.ret(WORD(0))
     return function
 

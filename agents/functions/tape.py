@@ -2,8 +2,8 @@
 
 Functions that differ only in those have equal tapes, so they share one piece of machine code.
 
-A step is (operation, a, b), and the last is the value. The leaves "x", "param" and "column" read entry a of the point,
-the constants or a row of data; "power" raises step a to the whole number b; the others combine earlier steps.
+A step is (operation, a, b), and the last is the value. The leaves "x" and "param" read entry a of the point or of the
+constants; "power" raises step a to the whole number b; the others combine earlier steps.
 
 A step is a number or a vector. The vector leaves are "xs", a stretch of the point, and "data". Arithmetic on a vector
 is elementwise. A *layout* has a column for each function, and two rows for each vector step: its size, and where a leaf
@@ -27,7 +27,7 @@ from ..elementary import arrays as elementary
 Step = tuple[str, int, int]
 Tape = tuple[Step, ...]
 
-LEAVES = ("x", "param", "column", "xs", "data")
+LEAVES = ("x", "param", "xs", "data")
 UNARY = ("neg", "power", "exp", "log", "log1p", "sqrt", "sin", "cos", "tanh", "cosh", "softplus", "abs", "floor")
 BINARY = ("add", "sub", "mul", "div", "pow", "logaddexp", "huber", "mod", "min", "max", "less", "at_most", "where")
 # From vectors to a number.
@@ -39,6 +39,7 @@ VALUES_ONLY = ("largest", "where")
 MAPS = ("wrap", "gather", "scatter", "matvec")
 TWO_OPERANDS = (*BINARY, "dot", *MAPS[1:])
 LARGEST_POWER = 16
+_ELEMENTARY = ("exp", "log", "log1p", "sin", "cos", "tanh", "cosh", "softplus", "pow", "logaddexp")
 
 # The elementwise operations in NumPy, for constants and for looking into a fault.
 NUMPY: dict[str, Callable[..., Any]] = {
@@ -66,10 +67,7 @@ def operands(step: Step) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Formula:
-    """`tape`, plus `row_tape` summed over the rows of an agent's own data."""
-
     tape: Tape
-    row_tape: Tape = ()
 
     @cached_property
     def vectors(self) -> dict[int, int]:
@@ -80,17 +78,14 @@ class Formula:
                 rows[place] = 2 * len(rows)
         return rows
 
-    def check(self, dim: int, params: int, columns: int) -> None:
+    def check(self, dim: int, params: int) -> None:
         """Raise unless every step is known and stays in bounds: a formula may have come over the wire."""
-        numbers = ("x", "param", "column", *UNARY, *BINARY)
-        arrays = () if self.row_tape else ("xs", "data", *REDUCTIONS, *MAPS)
-        for tape, width, known in ((self.tape, 0, numbers + arrays), (self.row_tape, columns, numbers)):
-            limits = {"x": dim, "param": params, "column": width, "xs": 1, "data": 1}
-            for place, (operation, a, b) in enumerate(tape):
-                second = 0 <= b < place if operation in TWO_OPERANDS else abs(b) <= LARGEST_POWER
-                allowed = operation in known and operation not in VALUES_ONLY
-                if not (allowed and second and 0 <= a < limits.get(operation, place)):
-                    raise ValueError(f"step {place} of a formula is not valid")
+        known, limits = (*LEAVES, *UNARY, *BINARY, *REDUCTIONS, *MAPS), {"x": dim, "param": params, "xs": 1, "data": 1}
+        for place, (operation, a, b) in enumerate(self.tape):
+            second = 0 <= b < place if operation in TWO_OPERANDS else abs(b) <= LARGEST_POWER
+            allowed = operation in known and operation not in VALUES_ONLY
+            if not (allowed and second and 0 <= a < limits.get(operation, place)):
+                raise ValueError(f"step {place} of a formula is not valid")
 
     def check_layout(self, dim: int, layout: Ints, data: Floats) -> None:
         """The same for the sizes and the places of its vectors."""
@@ -124,12 +119,17 @@ class Formula:
         return bool((sizes[1] == count).all()) and all(within)
 
     @cached_property
+    def slow_on_vectors(self) -> bool:
+        """Does it take an exponential, a logarithm or the like of a vector?"""
+        return any(self.tape[place][0] in _ELEMENTARY for place in self.vectors)
+
+    @cached_property
     def may_overflow(self) -> bool:
         return bool(tamed_exponentials(self.tape))
 
     @cached_property
     def affine(self) -> bool:
-        return not self.row_tape and degrees(self.tape)[-1] <= 1
+        return degrees(self.tape)[-1] <= 1
 
     def _values(self, point: Floats, params: Floats, layout: Ints, data: Floats) -> Iterator[Floats]:
         """Of each step, for one function. Without vectors, `point` and `params` may have a column for each of many."""

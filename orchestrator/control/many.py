@@ -53,9 +53,9 @@ def most_members(plan: Plan) -> int:
     """Of runs like this one in one model. It is 1 if they must run alone."""
     if not _can_join(plan):
         return 1
-    schedule, size, functions = plan.schedule, plan.layout.size, (*plan.model.costs, *plan.model.constraints)
+    schedule, size = plan.schedule, plan.layout.size
     samples = len(schedule.samples.within(0, _likely_steps(plan), MOST_SAMPLE_BYTES // (8 * size))) + 2
-    data = sum(each.rows.size + each.data.size for each in functions) + plan.links.state_sizes(plan.stages).sum()
+    data = sum(each.data.size for each in plan.model.functions) + plan.links.state_sizes(plan.stages).sum()
     room = (MOST_SAMPLE_BYTES // (16 * size * samples), _RECORD_NUMBERS // size, _DATA_NUMBERS // (int(data) + 1))
     # In one tile, all are at the same stage when one of them blows up.
     in_a_tile = WHOLE // (len(plan.model.column_node) + len(plan.model.row_edge))

@@ -42,8 +42,4 @@ def _join(group: list[Piece]) -> Batch:
         layout[data_rows(first.formula)] += shifts.repeat([each.layout.shape[1] for each in lowered])
         data = first.data if len(lowered) == 1 else np.concatenate([each.data for each in lowered])
         return replace(batch, layout=layout[:, order], data=data)
-    rows = [each.rows for each in lowered if each.rows is not None]
-    if not rows:
-        return batch
-    rows = [rows[place] for place in np.arange(len(rows))[order]]
-    return replace(batch, row_count=np.array([len(each) for each in rows]), rows=np.concatenate(rows))
+    return batch

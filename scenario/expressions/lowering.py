@@ -23,11 +23,10 @@ from .syntax import brief, parse
 
 @dataclass(frozen=True)
 class Lowered:
-    """One function for each of some agents: `params` and `layout` have a column for each. `rows` is a lone agent's."""
+    """One function for each of some agents: `params` and `layout` have a column for each."""
 
     formula: Formula
     params: Floats
-    rows: Floats | None = None
     layout: Ints = field(default_factory=lambda: np.zeros((0, 0), np.int64))
     data: Floats = field(default_factory=lambda: NO_FLOATS)
     signal: Ints = field(default_factory=lambda: np.zeros((0, 0), np.int64))  # empty, or like `params`
@@ -94,9 +93,7 @@ class _Tape:
         signal = np.full(params.shape if self.signals else (0, 0), -1)
         for place, numbers in self.signals.items():
             signal[place] = numbers
-        return Lowered(
-            Formula(tuple(self.steps)), params, None, layout, np.concatenate([NO_FLOATS, *self.data]), signal
-        )
+        return Lowered(Formula(tuple(self.steps)), params, layout, np.concatenate([NO_FLOATS, *self.data]), signal)
 
 
 def lower(

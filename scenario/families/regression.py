@@ -9,17 +9,14 @@ then the intercept, whatever `standardize` says: without it the penalty is resca
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...agents.arrays import Floats
-from ...agents.functions.tape import Formula, Step, Tape
 from ...agents.matrices import eigen, product, square_root
 from ..document import Scenario
 from ..errors import ScenarioError
-from ..expressions.program import Program
 from ..network import topology_of
 from ..notes import Kind, Note
 from ..schema import NetworkTable, ProblemTable
@@ -67,37 +64,12 @@ def _basis(
     return multiply(whitening, turn), np.maximum(stiffness, 0.0)
 
 
-def _row_tape(dim: int, logistic: bool) -> Tape:
-    """softplus(row·θ), or (row·θ - last column)², with the sum taken in pairs to keep the processor busy."""
-    tape: list[Step] = []
-
-    def emit(operation: str, a: int, b: int = 0) -> int:
-        tape.append((operation, a, b))
-        return len(tape) - 1
-
-    terms = [emit("mul", emit("column", k), emit("x", k)) for k in range(dim)]
-    while len(terms) > 1:
-        terms = [*terms[2:], emit("add", terms[0], terms[1])]
-    if logistic:
-        emit("softplus", terms[0])
-    else:
-        emit("power", emit("sub", terms[0], emit("column", dim)), 2)
-    return tuple(tape)
-
-
 def _costs(problem: ProblemTable, ridge: Floats, l1: Floats) -> Callable[[Floats], dict[str, Any]]:
     """From a node's rows to its keys. `ridge` and `l1` are its shares of the penalties, on θ without the intercept."""
-    dim = len(ridge) + 1
-    if problem.l1 or problem.loss == "hinge":
-        text = f"{_LOSSES[problem.loss]} + ridge@square(x[:-1])" + " + weight*norm1(l1@x[:-1])" * bool(problem.l1)
-        weight = float(np.abs(l1).max()) or 1.0
-        return lambda rows: {
-            "cost": text,
-            "params": {"rows": rows, "ridge": ridge, "weight": weight, "l1": l1 / weight},
-        }
-    penalty = Program({"p": ridge[None]}, "x", dim, 1).cost(" + ".join(f"p[{k}]*x[{k}]^2" for k in range(dim - 1)))
-    penalty = replace(penalty, formula=Formula(penalty.formula.tape, _row_tape(dim, problem.loss == "logistic")))
-    return lambda rows: {"cost": replace(penalty, rows=rows)}
+    text = f"{_LOSSES[problem.loss]} + ridge@square(x[:-1])" + " + weight*norm1(l1@x[:-1])" * bool(problem.l1)
+    weight = float(np.abs(l1).max()) or 1.0
+    shared = {"ridge": ridge} | ({"weight": weight, "l1": l1 / weight} if problem.l1 else {})
+    return lambda rows: {"cost": text, "params": {"rows": rows} | shared}
 
 
 def build(scenario: Scenario, problem: ProblemTable, notes: list[Note], wishes: Wishes) -> Family:

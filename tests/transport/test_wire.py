@@ -103,4 +103,4 @@ def test_python_function_is_never_packed():
 )
 def test_formula_from_the_wire_is_checked_before_it_is_compiled(tape):
     with pytest.raises(ValueError, match="not valid"):
-        Formula(tape).check(dim=1, params=0, columns=0)
+        Formula(tape).check(dim=1, params=0)

@@ -92,9 +92,9 @@ def test_ctrl_c_within_a_function_is_never_swallowed(phase):
         saddlenet.run("paper", set={"node.v1.cost": cost, "run.horizon": 1.0}, progress=progress)
 
 
-def test_a_batch_that_is_renumbered_keeps_each_members_rows():
-    rows = np.array([[10.0], [20.0], [21.0]])
-    batch = Batch(Formula((("x", 0, 0),)), 1, np.arange(2), np.array([[10.0, 20.0]]), np.array([1, 2]), rows)
+def test_a_batch_that_is_renumbered_keeps_each_members_data():
+    formula, layout = Formula((("data", 0, 0), ("sum", 0, 0))), np.array([[1, 2], [0, 1]])
+    batch = Batch(formula, 1, np.arange(2), np.array([[10.0, 20.0]]), layout, np.array([10.0, 20.0, 21.0]))
     (taken,) = take([batch], np.ones(2, bool), np.array([1, 0]))
-    assert (taken.params.tolist(), taken.row_count.tolist()) == ([[20, 10]], [2, 1])
-    assert taken.rows.ravel().tolist() == [20, 21, 10]
+    assert taken.params.tolist() == [[20, 10]]
+    assert [taken.data[at : at + size].tolist() for size, at in taken.layout.T] == [[20, 21], [10]]

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import time
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from support import LINKS, case, ring
 
 import saddlenet
 from saddlenet.orchestrator.control import joined, many
+from saddlenet.orchestrator.control.run import carry_out
 from saddlenet.studies import pool
 
 D, SHORT = "algorithm.equality.d", {"run.step": 0.05, "run.horizon": 20.0}
@@ -92,6 +94,40 @@ def test_members_have_the_summaries_of_runs_alone(name, joined_sizes):
     assert_as_alone(saddlenet.Scenario(scenario), runs)
 
 
+STEEP = ring(4) | {"nodes": {"cost": "(x - i)^2", "start": 3.0}}
+LOGS = STEEP | {"node": {"2": {"constraints": "-log(x) <= 0"}}}
+ROOTS = STEEP | {"coupling": {"c": {"terms": {"0": 1.0, "1": 1.0}, "constraint": "1 - sqrt(w) <= 0"}}}
+DELAYS = {"links.delay": np.linspace(0.05, 2, 14).tolist()}
+FAULTS = {
+    "a cost's domain, on packets": ("paper", {"links.loss": 0.3, "links.period": 0.1, "links.jitter": 0.1}, DELAYS),
+    "a cost's domain, between samples": ("paper", {"run.sample": 3.0, "run.horizon": 19.99}, {D: GAINS}),
+    "nodes and edges that blow up": (STEEP, {"run.horizon": 60.0}, DELAYS | {D: [3, 40]}),
+    "limits that differ": (STEEP, {}, {"nodes.start": [1e-3, 1, 1e3, 1e6], D: [30, 45]}),
+    "wave filters": (STEEP, {"links.delay": 0.1}, {"links.waves.bandwidth": [5, 70, 90, 200, 1000]}),
+    "a node's constraint": (LOGS, {}, DELAYS),
+    "an edge's constraint": (ROOTS, {}, DELAYS),
+    "without a horizon": ("paper", OPEN, DELAYS),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_members_that_diverge_end_in_place_with_the_fault_of_a_run_alone(name, monkeypatch):
+    source, settings, vary = FAULTS[name]
+    scenario, alone = saddlenet.Scenario(source, SHORT | settings), []
+    monkeypatch.setattr(many, "carry_out", lambda *each, **more: alone.append(1) or carry_out(*each, **more))
+    runs = saddlenet.sweep(scenario, vary, jobs=1).runs
+    assert sum(run["summary"]["status"] == "diverged" for run in runs) >= len(alone) + 3
+    assert_as_alone(scenario, runs)
+
+
+def test_a_member_whose_chosen_step_proves_too_long_is_run_with_a_shorter_one():
+    steepens = ring(3, links={"period": 0.001, "loss": 0.1}) | {"nodes": {"cost": "exp(x) - 9000*x", "start": -9.0}}
+    scenario = saddlenet.Scenario(steepens, {"run.horizon": 0.2})
+    runs = saddlenet.sweep(scenario, {"run.seed": [0, 1, 2, 3]}, jobs=1).runs
+    assert all(run["summary"]["halvings"] for run in runs)
+    assert_as_alone(scenario, runs)
+
+
 def test_memory_is_bounded_and_stragglers_start_again(joined_sizes, monkeypatch):
     monkeypatch.setattr(joined, "MOST_SAMPLE_BYTES", 1 << 20)
     monkeypatch.setattr(many, "_FEWEST_TO_SHARE", 100)
@@ -108,10 +144,28 @@ def test_a_point_that_is_wrong_fails_by_itself():
 
 
 @pytest.mark.parametrize("seems_quick", [False, True])
-def test_helpers_take_blocks_of_points(seems_quick, monkeypatch):
+def test_this_process_and_its_helpers_share_the_points(seems_quick, monkeypatch):
     monkeypatch.setattr(pool, "_STARTING_SECONDS", 1e-9)
     monkeypatch.setattr(pool, "seconds_of_a_member", lambda _: 1e-12 if seems_quick else 1e-3)
+    monkeypatch.setattr(pool, "most_members", lambda _: 4)
+    started, start = [], pool._Helpers.start
+    monkeypatch.setattr(pool._Helpers, "start", lambda *each: started.append(each[0]) or start(*each))
+
+    def wait_for_a_helper(done, _):
+        deadline = time.monotonic() + 120
+        while started and not started[1:] and started[0].done.empty() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        started.extend(started[:1])
+
     scenario = saddlenet.Scenario("paper", SHORT)
-    apart, here = (saddlenet.sweep(scenario, {D: GAINS}, jobs=jobs).runs for jobs in (2, 1))
+    apart = saddlenet.sweep(scenario, {D: GAINS}, jobs=2, progress=wait_for_a_helper).runs
+    here = saddlenet.sweep(scenario, {D: GAINS}, jobs=1).runs
     assert [run["summary"]["digest"] for run in apart] == [run["summary"]["digest"] for run in here]
-    assert sum(run["summary"]["workers"][0]["pid"] == os.getpid() for run in apart) == seems_quick
+    processes = {run["summary"]["workers"][0]["pid"] for run in apart}
+    assert (len(processes), os.getpid() in processes) == (2, True)
+
+
+@pytest.mark.parametrize("wrong", [-1.0, float("nan"), float("inf"), "some", True])
+def test_a_wrong_value_in_the_middle_of_a_list_is_refused_at_once(wrong):
+    with pytest.raises(saddlenet.ScenarioError, match="is not valid here"):
+        saddlenet.sweep("paper", {D: [1.0, 2, 0.5, wrong, 3.0, 1.5]})

@@ -1,0 +1,52 @@
+"""Sums that run in bands give the bits of those that follow an index."""
+
+import numpy as np
+import pytest
+from support import ring
+
+import saddlenet
+from saddlenet.agents.kernels import assembly
+from saddlenet.agents.memo import remembered
+
+VECTORS = {"dim": 40, "cost": "sum_squares(x - i*c)", "params": {"c": "randn(40)"}}
+SCENARIOS = {
+    "a ring": ring(200),
+    "a path that crosses tiles": ring(5000) | {"network": {"generator": "path", "size": 5000}},
+    "vectors on a star": ring(5) | {"network": {"generator": "star", "size": 5}, "nodes": VECTORS},
+    "a laplacian": ring(90) | {"network": {"generator": "ring", "size": 90, "interconnection": "laplacian"}},
+    "a node that hears nothing": {
+        "network": {"nodes": [0, 1, 2]},
+        "nodes": VECTORS,
+        "coupling": {"c": {"terms": {"0": 1.0, "1": -2.0}, "constraint": "w == 1"}},
+    },
+    "delays and waves": ring(4, links={"delay": 0.05, "waves": True}) | {"nodes": VECTORS},
+    "a rule": ring(200, algorithm={"preset": "extra"}),
+}
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_bands_change_no_bit(name, monkeypatch):
+    scenario = saddlenet.Scenario(SCENARIOS[name], {"run": {"step": 0.01, "horizon": 0.3, "reference": "own"}})
+    banded, find = [], assembly._band_ends
+    monkeypatch.setattr(assembly, "_band_ends", lambda *each: banded.append(len(ends := find(*each))) or ends)
+    digests = []
+    for shortest in (1, 10**9):
+        monkeypatch.setattr(assembly, "_SHORTEST_BAND", shortest)
+        digests.append(saddlenet.run(scenario, log_level="error").summary["digest"])
+    assert any(banded)
+    assert not all(banded)
+    assert digests[0] == digests[1]
+
+
+def test_a_result_is_remembered_by_the_contents_of_small_arrays():
+    calls = []
+    doubled = remembered(lambda values: calls.append(1) or 2 * values)
+    values = np.zeros(4)
+    first = doubled(values)
+    assert doubled(values.copy()) is first
+    assert not first.flags.writeable
+    values[0] = 1.0
+    others = [values, np.zeros((2, 2)), np.zeros(4, np.int64), np.ones(1000), np.ones(1000)]
+    for each in others:
+        np.testing.assert_array_equal(doubled(each), 2 * each, strict=True)
+    assert len(calls) == 1 + len(others)
