@@ -103,10 +103,6 @@ class _Helpers:
             return self.todo.get_nowait()
         return None
 
-    def untaken(self) -> Iterator[Point]:
-        while request := self.next_request():
-            yield from request
-
     def answer(self) -> tuple[int, Summary]:
         if isinstance(answer := self.done.get(), BaseException):
             raise answer
@@ -171,17 +167,16 @@ def run_points(
     most, seconds = here.pace(listed[0][1])
     size = max(1, min(most, int(min(_REQUEST_SECONDS, max(left * seconds / jobs, _STARTING_SECONDS)) / seconds)))
     with contextlib.closing(helpers := _Helpers(listed, size)):
-        if most == 1 or left * seconds > 2 * _STARTING_SECONDS:
-            helpers.start(jobs - (most > 1), scenario, options)
-        began = time.monotonic()
-        for done, result in enumerate(here(helpers.untaken()) if most > 1 else (), 1):
-            answers = [result, *(helpers.answer() for _ in range(helpers.done.qsize()))]
-            left -= len(answers)
-            yield from answers
-            waiting, took = size * helpers.todo.qsize(), time.monotonic() - began
-            if not (helpers.threads or done % size) and took * waiting / done > 2 * _STARTING_SECONDS:
-                helpers.start(jobs - 1, scenario, options)
-        yield from (helpers.answer() for _ in range(left))
+        while left:
+            if not helpers.threads and (most == 1 or (left - size) * seconds > _STARTING_SECONDS):
+                helpers.start(jobs - (most > 1), scenario, options)
+            if most > 1 and helpers.done.empty() and (request := helpers.next_request()):
+                began = time.monotonic()
+                yield from here(request)
+                left, seconds = left - len(request), (time.monotonic() - began) / len(request)
+            else:
+                left -= 1
+                yield helpers.answer()
 
 
 def _help() -> None:

@@ -20,7 +20,7 @@ SCENARIOS = {
         "coupling": {"c": {"terms": {"0": 1.0, "1": -2.0}, "constraint": "w == 1"}},
     },
     "delays and waves": ring(4, links={"delay": 0.05, "waves": True}) | {"nodes": VECTORS},
-    "a rule": ring(200, algorithm={"preset": "extra"}),
+    "a rule": ring(200, algorithm={"preset": "extra"}, links={"delay": 0.02}),
 }
 
 
