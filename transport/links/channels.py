@@ -65,7 +65,8 @@ class Channels:
         self.peer = lane_peer[self.lanes] if len(lane_peer) else np.full(len(self.lanes), -1)
         self.delay = np.zeros((2, len(self.lanes)), np.int64)
         self.delay[:, self.listed] = links.delay
-        self.receives = np.array([end[self.lanes] >= 0 for end in model.lane_ends[::-1]])
+        self._receiver = np.array([end[self.lanes] for end in model.lane_ends[::-1]])
+        self.receives = self._receiver >= 0
         self._way = np.where(self.peer < 0, _HERE, np.where((self.delay > 0) & (lookahead > 0), _BATCHED, _PROMPT))
         self.routes = {peer: Route() for peer in sorted(set(self.peer.tolist()) - {-1})}
 
@@ -139,7 +140,12 @@ class Channels:
     def _place_lines(self) -> Lines:
         chosen = np.flatnonzero(self.receives & (self.delay > 0))
         batched = self._way.flat[chosen] == _BATCHED
-        order = np.lexsort((np.where(batched, self._column.flat[chosen], self.delay.flat[chosen]), batched))
+        # Within a group, every receiver's first channel comes before any second one, so that sums can go in bands.
+        receiver = (self._receiver + np.array([[0], [self._receiver.max(initial=0) + 1]])).flat[chosen]
+        by_receiver, rank = receiver.argsort(kind="stable"), np.empty_like(chosen)
+        rank[by_receiver] = np.arange(len(chosen)) - receiver[by_receiver].searchsorted(receiver[by_receiver])
+        length = np.where(batched, self._column.flat[chosen], self.delay.flat[chosen])
+        order = np.lexsort((receiver, rank, length, batched))
         chosen, batched = chosen[order], batched[order]
         self.line_row.flat[chosen[~batched]] = np.arange(np.count_nonzero(~batched))
         self.line_input = self.arrival.copy()
