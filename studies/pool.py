@@ -7,6 +7,7 @@ this module is one of them; it ends when the pipe closes.
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import pickle
 import queue
@@ -67,11 +68,17 @@ class Points:
                 return most_members(plan), seconds_of_a_member(plan)
         return 1, _REQUEST_SECONDS
 
-    def __call__(self, points: Iterable[Point]) -> Iterator[tuple[int, Summary]]:
+    def in_groups(self, points: Iterable[Point]) -> Iterator[list[tuple[int, Summary]]]:
+        """Those that finish at once."""
         if not self.in_one_process:
-            return ((number, run_point(self._scenario, values, self._options)) for number, values in points)
-        results = self._many(points)
-        return ((number, each if isinstance(each, dict) else failed(str(each))) for number, each in results)
+            return ([(number, run_point(self._scenario, values, self._options))] for number, values in points)
+        return (
+            [(number, each if isinstance(each, dict) else failed(str(each))) for number, each in group]
+            for group in self._many(points)
+        )
+
+    def __call__(self, points: Iterable[Point]) -> Iterator[tuple[int, Summary]]:
+        return (each for group in self.in_groups(points) for each in group)
 
 
 def unless_interrupted(summary: Summary) -> Summary:
@@ -84,23 +91,23 @@ class _Helpers:
     """They take requests from a queue, from which this process may take some too."""
 
     def __init__(self, points: list[Point], size: int) -> None:
-        self.todo: queue.SimpleQueue[list[Point]] = queue.SimpleQueue()
+        self._todo: queue.SimpleQueue[list[Point]] = queue.SimpleQueue()
         self.done: queue.SimpleQueue[tuple[int, Summary] | BaseException] = queue.SimpleQueue()
         for first in range(0, len(points), size):
-            self.todo.put(points[first : first + size])
+            self._todo.put(points[first : first + size])
         self._processes, self._over = list[Any](), threading.Event()
-        self.threads: list[threading.Thread] = []
+        self._threads: list[threading.Thread] = []
 
     def start(self, count: int, scenario: Scenario, options: Mapping[str, Any]) -> None:
         engine_address()  # Once here, instead of in every helper.
         setup = pickled((scenario, options), "the scenario")
         for _ in range(count):
-            self.threads.append(threading.Thread(target=self._feed, args=(setup,), daemon=True))
-            self.threads[-1].start()
+            self._threads.append(threading.Thread(target=self._feed, args=(setup,), daemon=True))
+            self._threads[-1].start()
 
     def next_request(self) -> list[Point] | None:
         with contextlib.suppress(queue.Empty):
-            return self.todo.get_nowait()
+            return self._todo.get_nowait()
         return None
 
     def answer(self) -> tuple[int, Summary]:
@@ -111,7 +118,7 @@ class _Helpers:
     def _feed(self, setup: bytes) -> None:
         """Feed one helper, and start another if it dies. It takes no request until it is ready."""
         helper = None
-        while not (self._over.is_set() or self.todo.empty()):
+        while not (self._over.is_set() or self._todo.empty()):
             request = None
             try:
                 if helper is None:
@@ -130,7 +137,7 @@ class _Helpers:
 
     def close(self) -> None:
         self._over.set()
-        for thread in self.threads:
+        for thread in self._threads:
             while thread.is_alive():
                 for helper in self._processes:
                     helper.kill()
@@ -156,27 +163,30 @@ def _answer_of(helper: Any, request: bytes) -> Any:
 def run_points(
     scenario: Scenario, points: Mapping[int, Mapping[str, Any]], options: Mapping[str, Any], jobs: int
 ) -> Iterator[tuple[int, Summary]]:
-    """Each point's number and summary, as they finish.
-
-    Where points can be joined, this process is one of the `jobs`, and starts the others once that would pay.
-    """
-    here, listed, left = Points(scenario, options), list(points.items()), len(points)
-    if (jobs := min(jobs, left)) < 2:
-        yield from here(listed)
+    """Each point's number and summary, as they finish. Points that can be joined start here, if they seem quick."""
+    here, left, began = Points(scenario, options), dict(points), time.monotonic()
+    if min(jobs, len(left)) < 2:
+        yield from here(points.items())
         return
-    most, seconds = here.pace(listed[0][1])
-    size = max(1, min(most, int(min(_REQUEST_SECONDS, max(left * seconds / jobs, _STARTING_SECONDS)) / seconds)))
-    with contextlib.closing(helpers := _Helpers(listed, size)):
-        while left:
-            if not helpers.threads and (most == 1 or (left - size) * seconds > _STARTING_SECONDS):
-                helpers.start(jobs - (most > 1), scenario, options)
-            if most > 1 and helpers.done.empty() and (request := helpers.next_request()):
-                began = time.monotonic()
-                yield from here(request)
-                left, seconds = left - len(request), (time.monotonic() - began) / len(request)
-            else:
-                left -= 1
-                yield helpers.answer()
+    most, seconds = here.pace(next(iter(points.values())))
+    for group in here.in_groups(points.items()) if most > 1 and len(left) * seconds < _STARTING_SECONDS else ():
+        for number, summary in group:
+            del left[number]
+            yield number, summary
+        seconds = (took := time.monotonic() - began) / max(len(points) - len(left), 1)
+        if len(left) > 1 and min(took, seconds * len(left) / 2) > _STARTING_SECONDS:
+            break
+    if not left:
+        return
+    size = max(1, min(most, int(_REQUEST_SECONDS / seconds), math.ceil(len(left) / jobs)))
+    with contextlib.closing(helpers := _Helpers(list(left.items()), size)):
+        # Only our own code can be joined, and that may as well run here too.
+        helpers.start(min(jobs, len(left)) - (most > 1), scenario, options)
+        waiting = len(left)
+        while waiting:
+            own = helpers.next_request() if most > 1 and helpers.done.empty() else None
+            yield from here(own) if own else [helpers.answer()]
+            waiting -= len(own) if own else 1
 
 
 def _help() -> None:

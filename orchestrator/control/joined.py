@@ -25,6 +25,7 @@ from ...agents.model import Model
 from ...agents.record import Record
 from ...transport.links.joining import joined_links
 from ..engine.select import simulator_for
+from ..interrupts import watched
 from ..partition import WorkerInfo
 from ..plan import Plan
 from ..results.samples import Samples
@@ -200,10 +201,11 @@ class JoinedRuns:
 
     def run(self) -> Ended:
         summaries, clock = list[tuple[int, dict[str, Any]]](), self._members[0]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), watched() as interrupts:
             faults, limit = self._begin(), min(each.progress.limit for each in self._members)
             while self._worth_going_on():
-                self._step_window(wall := clock.wall_after(self._simulator.step), limit, faults)
+                with interrupts.deferred():  # Raised as the engine reports a fault, a Ctrl-C would be lost with it.
+                    self._step_window(wall := clock.wall_after(self._simulator.step), limit, faults)
                 if self._simulator.step == wall:
                     state = self._record()
                     if any(ended := [self._decide(cohort, state) for cohort in self._cohorts]):

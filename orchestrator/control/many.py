@@ -121,16 +121,16 @@ class ManyRuns:
         except ScenarioError as error:
             return error
 
-    def _together(self, runs: Block) -> Iterator[tuple[int, Result]]:
+    def _together(self, runs: Block) -> Iterator[list[tuple[int, Result]]]:
         alone = runs
         if len(runs) >= _FEWEST_MEMBERS:
             ended = JoinedRuns([plan for _, plan in runs], self._optimum_of).run()
-            yield from ((runs[number][0], summary) for number, summary in ended.summaries)
+            yield [(runs[number][0], summary) for number, summary in ended.summaries]
             alone, left = ([runs[number] for number in each] for each in (ended.faulty, ended.unfinished))
             half = len(left) // 2 if 2 * len(left) > len(runs) else 0
             for each in (left[:half], left[half:]):
                 yield from self._together(each)
-        yield from ((key, self._alone(plan.problem)) for key, plan in alone)
+        yield from ([(key, self._alone(plan.problem))] for key, plan in alone)
 
     def _blocks(self, variants: Variants) -> Iterator[Block | tuple[int, ScenarioError]]:
         waiting: dict[int, tuple[int, Block]] = {}
@@ -149,8 +149,8 @@ class ManyRuns:
                 yield waiting.pop(form)[1]
         yield from (runs for _, runs in waiting.values())
 
-    def __call__(self, variants: Variants) -> Iterator[tuple[int, Result]]:
-        """Each has its settings. Gives its summary, or what is wrong with it, as they finish."""
+    def __call__(self, variants: Variants) -> Iterator[list[tuple[int, Result]]]:
+        """Each has its settings. Gives its summary, or what is wrong with it, with the others that finish at once."""
         with _collecting_seldom():
             for block in self._blocks(variants):
-                yield from [block] if isinstance(block, tuple) else self._together(block)
+                yield from [[block]] if isinstance(block, tuple) else self._together(block)

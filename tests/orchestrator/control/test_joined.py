@@ -1,7 +1,9 @@
 """Runs that are joined have the summaries of runs alone."""
 
+import contextlib
 import itertools
 import os
+import signal
 import time
 
 import numpy as np
@@ -11,6 +13,7 @@ from support import LINKS, case, ring
 import saddlenet
 from saddlenet.orchestrator.control import joined, many
 from saddlenet.orchestrator.control.run import carry_out
+from saddlenet.orchestrator.engine.simulator import Simulator
 from saddlenet.studies import pool
 
 D, SHORT = "algorithm.equality.d", {"run.step": 0.05, "run.horizon": 20.0}
@@ -148,6 +151,7 @@ def test_this_process_and_its_helpers_share_the_points(seems_quick, monkeypatch)
     monkeypatch.setattr(pool, "_STARTING_SECONDS", 1e-9)
     monkeypatch.setattr(pool, "seconds_of_a_member", lambda _: 1e-12 if seems_quick else 1e-3)
     monkeypatch.setattr(pool, "most_members", lambda _: 4)
+    monkeypatch.setattr(many, "_MOST_MEMBERS", 4)
     started, start = [], pool._Helpers.start
     monkeypatch.setattr(pool._Helpers, "start", lambda *each: started.append(each[0]) or start(*each))
 
@@ -169,3 +173,19 @@ def test_this_process_and_its_helpers_share_the_points(seems_quick, monkeypatch)
 def test_a_wrong_value_in_the_middle_of_a_list_is_refused_at_once(wrong):
     with pytest.raises(saddlenet.ScenarioError, match="is not valid here"):
         saddlenet.sweep("paper", {D: [1.0, 2, 0.5, wrong, 3.0, 1.5]})
+
+
+def test_a_ctrl_c_as_a_member_blows_up_is_not_lost(monkeypatch):
+    def interrupted_on_entry(self, *each):
+        with contextlib.suppress(KeyboardInterrupt):  # As ctypes would.
+            if not pressed:
+                pressed.append(signal.raise_signal(signal.SIGINT))
+            return host(self, *each)
+        pressed.append("lost")
+        return 0
+
+    host, pressed, shown = Simulator._host, [], []
+    monkeypatch.setattr(Simulator, "_host", interrupted_on_entry)
+    with pytest.raises(KeyboardInterrupt):
+        saddlenet.sweep("paper", DELAYS, set=SHORT, jobs=1, progress=lambda *each: shown.append(each))
+    assert (pressed, shown) == ([None], [])
