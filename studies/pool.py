@@ -180,11 +180,11 @@ def run_points(
         return
     size = max(1, min(most, int(_REQUEST_SECONDS / seconds), math.ceil(len(left) / jobs)))
     with contextlib.closing(helpers := _Helpers(list(left.items()), size)):
-        # Only our own code can be joined, and that may as well run here too.
-        helpers.start(min(jobs, len(left)) - (most > 1), scenario, options)
+        # Points that are joined are short and call none of the user's code, so some can run here.
+        helpers.start(min(jobs, len(left)) - (size > 1), scenario, options)
         waiting = len(left)
         while waiting:
-            own = helpers.next_request() if most > 1 and helpers.done.empty() else None
+            own = helpers.next_request() if size > 1 and helpers.done.empty() else None
             yield from here(own) if own else [helpers.answer()]
             waiting -= len(own) if own else 1
 

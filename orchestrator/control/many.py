@@ -153,4 +153,7 @@ class ManyRuns:
         """Each has its settings. Gives its summary, or what is wrong with it, with the others that finish at once."""
         with _collecting_seldom():
             for block in self._blocks(variants):
-                yield from [[block]] if isinstance(block, tuple) else self._together(block)
+                if isinstance(block, tuple):
+                    yield [block]
+                else:
+                    yield from self._together(block)

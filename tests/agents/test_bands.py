@@ -50,3 +50,15 @@ def test_a_result_is_remembered_by_the_contents_of_small_arrays():
     for each in others:
         np.testing.assert_array_equal(doubled(each), 2 * each, strict=True)
     assert len(calls) == 1 + len(others)
+
+
+@pytest.mark.parametrize("preset", ["gradient-tracking", "feedforward"])
+def test_the_components_of_a_delayed_vector_move_as_they_do_alone(preset):
+    def theta(centres):
+        nodes = {"dim": len(centres), "cost": "sum_squares(x - i*c)", "params": {"c": {"shared": centres}}}
+        settings = {"algorithm.params.alpha": 0.1} if preset != "feedforward" else {}
+        scenario = ring(20, algorithm={"preset": preset}, links={"delay": 0.02}) | {"nodes": nodes}
+        return saddlenet.run(scenario, set=settings | {"run": {"step": 0.01, "horizon": 0.3}}, log_level="error").theta
+
+    centres = [1.0, -2.0, 0.5]
+    np.testing.assert_allclose(theta(centres), np.concatenate([theta([each]) for each in centres], axis=2), atol=1e-12)

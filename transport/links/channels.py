@@ -137,15 +137,21 @@ class Channels:
             capacity, np.zeros(1, np.int64), sent, np.zeros((capacity, sent)), received, np.zeros((capacity, received))
         )
 
+    def _by_receiver(self, chosen: Ints) -> tuple[Ints, Ints]:
+        """Keys that put every receiver's first sender before any second one, so that sums can go in bands.
+
+        The lanes of one link stay side by side, which rules rely on.
+        """
+        count = self._receiver.max(initial=0) + 2
+        receiver = (self._receiver + np.array([[0], [count]])).flat[chosen]
+        pairs, pair = np.unique(receiver * count + self._receiver[::-1].flat[chosen] + 1, return_inverse=True)
+        return receiver, pair - pairs.searchsorted(receiver * count)
+
     def _place_lines(self) -> Lines:
         chosen = np.flatnonzero(self.receives & (self.delay > 0))
         batched = self._way.flat[chosen] == _BATCHED
-        # Within a group, every receiver's first channel comes before any second one, so that sums can go in bands.
-        receiver = (self._receiver + np.array([[0], [self._receiver.max(initial=0) + 1]])).flat[chosen]
-        by_receiver, rank = receiver.argsort(kind="stable"), np.empty_like(chosen)
-        rank[by_receiver] = np.arange(len(chosen)) - receiver[by_receiver].searchsorted(receiver[by_receiver])
         length = np.where(batched, self._column.flat[chosen], self.delay.flat[chosen])
-        order = np.lexsort((receiver, rank, length, batched))
+        order = np.lexsort((*self._by_receiver(chosen), length, batched))
         chosen, batched = chosen[order], batched[order]
         self.line_row.flat[chosen[~batched]] = np.arange(np.count_nonzero(~batched))
         self.line_input = self.arrival.copy()
