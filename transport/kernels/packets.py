@@ -105,34 +105,45 @@ def count_packets(wires: Wires, step: int) -> None:
 
 
 @kernel
+def decide_losses(packets: Packets, step: int, time: float) -> None:
+    """A loss cannot be predicted, so neither this nor what follows branches on it."""
+    period, number = 1, step
+    for channel in range(packets.count):
+        if packets.period[packets.model[channel]] != period:
+            period = packets.period[packets.model[channel]]
+            number = step // period
+        fate = IDLE
+        if number * period == step:
+            fate = choose(is_lost(packets, channel, number, time), DROPPED, DELIVERED)
+        packets.state[channel * PACKET_FIELDS + FATE] = fate
+
+
+@kernel
 def post_packets(packets: Packets, step: int, time: float, length: float, functions_of_time: Floats, row: int) -> int:
     """Decide the fate of this step's packets and note arrivals. Gives a channel whose delay is out of range, or -1."""
+    decide_losses(packets, step, time + 1e-6 * length)
     stray, triggers, k, depth, now = -1, packets.triggers, 0, 1, 0
     for channel in range(packets.count):
-        model, state, queue = packets.model[channel], channel * PACKET_FIELDS, packets.queue_at[channel]
+        state, queue, taken = channel * PACKET_FIELDS, packets.queue_at[channel], packets.delay[channel]
         if packets.depth[channel] != depth:
             depth, now = packets.depth[channel], wrapped(step, packets.depth[channel])
-        number = step if packets.period[model] == 1 else step // packets.period[model]
-        # A loss cannot be predicted, so nothing here branches on it.
-        sent, delivered, taken = number * packets.period[model] == step, 0, 0
-        if sent:
+        if packets.uneven and packets.state[state + FATE] != IDLE:
+            model = packets.model[channel]
             varying = functions_of_time[row + max(packets.varying[model], 0)]
-            extra = extra_steps(packets, channel, number, varying / length)
-            if -1.0 < extra <= depth - 1 - packets.delay[channel]:
-                taken = packets.delay[channel] + math.ceil(extra)
-                delivered = 1 - is_lost(packets, channel, number, time + 1e-6 * length)
-            elif extra != extra and packets.trace_start[model] < packets.trace_start[model + 1]:
-                is_lost(packets, channel, number, time + 1e-6 * length)  # A burst goes on through a gap.
-            elif stray < 0:
-                stray = channel
-        if triggers.count and packets.trigger[model] >= 0:
-            triggers.arrival[triggers.queue_at[k] + now] = step + taken + 1 if delivered else -sent
-            triggers.threshold[triggers.queue_at[k] + now] = functions_of_time[row + packets.trigger[model]]
-            k += 1
+            extra = extra_steps(packets, channel, step // packets.period[model], varying / length)
+            if -1.0 < extra <= depth - 1 - taken:
+                taken += math.ceil(extra)
+            else:
+                gap = extra != extra and packets.trace_start[model] < packets.trace_start[model + 1]
+                packets.state[state + FATE], stray = DROPPED, channel if stray < 0 and not gap else stray
+        fate = packets.state[state + FATE]
+        if triggers.count and packets.trigger[packets.model[channel]] >= 0:
+            own, slot = triggers.queue_at[k] + now, packets.trigger[packets.model[channel]]
+            triggers.arrival[own] = step + taken + 1.0 if fate == DELIVERED else -1.0 if fate == DROPPED else 0.0
+            triggers.threshold[own], packets.state[state + FATE], k = functions_of_time[row + slot], IDLE, k + 1
             continue
-        packets.state[state + FATE] = sent * DROPPED + delivered * (DELIVERED - DROPPED)
         due = queue + around(now + taken - depth, depth)
-        packets.due[due] = max(int(packets.due[due]), delivered * (step + 1))
+        packets.due[due] = choose(fate == DELIVERED, step + 1.0, packets.due[due])
         arrived, packets.due[queue + now] = packets.due[queue + now], 0.0
         packets.state[state + FRESH] = arrived > packets.state[state + NEWEST]
         packets.state[state + NEWEST] = max(arrived, packets.state[state + NEWEST])

@@ -71,6 +71,7 @@ class Packets(Struct):
     up_count: int  # these channels come first
     stream: Ints  # of each channel's draws, from the seed, the link and the direction
     altered: bool  # some value is rounded, or gets noise
+    uneven: bool  # some packet may take longer than its line
     model: Ints
     delay: Ints
     depth: Ints

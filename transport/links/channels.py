@@ -208,6 +208,7 @@ class Channels:
             up_count=int((direction == UP).sum()),
             stream=_stream(0, links.seed[listed], key),
             altered=any(model.quantum or model.noise for model in models),
+            uneven=any(model.spread or len(model.trace) for model in models),
             model=links.packets[direction, listed],
             delay=links.delay[direction, listed],
             depth=depth,
