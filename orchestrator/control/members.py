@@ -53,7 +53,8 @@ class Member(Stopping):
         return self.ending.fault if self.ending else None
 
     def _diagnose(self, time: float, record: Record) -> Diagnosis:
-        if self._shared is None:
+        # A cost that is not convex may have other minima than the shared one.
+        if self._shared is None or noted(self.plan.notes, Kind.NOT_CONVEX):
             return super()._diagnose(time, record)
         diagnosis = SharedDiagnosis(self.plan, time, record)
         diagnosis.shared = self._shared

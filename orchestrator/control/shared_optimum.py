@@ -89,7 +89,9 @@ class SharedConvergence(Convergence):
 
     def polished(self) -> tuple[Floats, float] | None:
         solution = self.shared.solution
-        return None if self._plan.run.reference == "own" else (solution.optimum.theta, solution.error)
+        if self._plan.run.reference == "own" or not self.surely_near:
+            return super().polished()
+        return solution.optimum.theta, solution.error
 
 
 class SharedDiagnosis(Diagnosis):

@@ -32,6 +32,7 @@ from .stopping import BLOW_UP, Ending
 # As shares of the first step: the shortest, with and without delay lines, and one that is too short to keep for long.
 _SHORTEST, _SHORTEST_WITH_LINES, _CRAWLING = 2.0**-60, 2.0**-20, 2.0**-12
 _LONGEST, _HIGHEST_LIMIT = 1e30, 1e100
+_MOST_IN_LINES = 1 << 25  # numbers. Each halving doubles them, and they must all be resampled.
 _CAUSED_BY_THE_STEP = ("cost", "constraint", "wild", "undefined")
 
 
@@ -94,6 +95,8 @@ class VariableStepControl(LockStepControl):
         assert anchor
         least = self.plan.first_step * (_SHORTEST_WITH_LINES if self._lines else _SHORTEST)
         if length / 2 < max(shortest, least, 1e-14 * self.schedule.time(anchor.progress.step)):
+            return False
+        if self._lines and length < self.plan.first_step / 16 and 2 * len(anchor.links) > _MOST_IN_LINES:
             return False
         blameless = self._lines and length < self.plan.first_step / 4 and not surely_the_step
         if blameless and network_pumps(self.plan, self.samples):
@@ -204,7 +207,10 @@ class VariableStepControl(LockStepControl):
         shortest = first * (_CRAWLING if self.plan.problem.rule else 0.5001)
         if estimate and estimate.inaccurate(self.schedule.step > first) and self._take_again(shortest):
             return True
-        sound = balances(stretch, residual, books, TABLEAUX[self.plan.method].imbalance, self.schedule.step > first)
+        # Books that grow from nothing are out by a share that depends on the count of steps, and not on their length.
+        method, taken = TABLEAUX[self.plan.method], self.progress.step - self.schedule.first
+        allowed = max(method.imbalance, 2 / taken**method.order)
+        sound = balances(stretch, residual, books, allowed, self.schedule.step > first)
         if not sound and not self.judge(state).lost_in_noise and self._take_again(0.0):
             return True
         # A run that only ends here may be resumed, and must then go on as if it had never been looked at.

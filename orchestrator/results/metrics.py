@@ -69,12 +69,17 @@ def _worst(epoch: ClosedEpoch, elapsed: Floats, record: Record) -> Floats:
     return np.asarray(np.fmax.reduce(epoch.shown.violation(record, epoch.times(elapsed)), axis=0))
 
 
+def _side(error: Floats) -> Floats:
+    """Zero for a column that starts at the optimum, whichever way the last digits of that have fallen."""
+    return np.asarray(np.sign(error) * (np.abs(error) > 1e-9 * np.abs(error).max(axis=-1, keepdims=True)))
+
+
 def _transient(epoch: ClosedEpoch, side: Floats | None) -> _Transient:
     shown, reference, runs = epoch.shown, epoch.reference, epoch.runs
     worst, beyond, curves, work = np.zeros(runs), np.zeros(runs), [], []
     for elapsed, record, star in epoch.stacks():
         times, error = epoch.times(elapsed), shown.theta(record["theta"] - star).reshape(len(elapsed), runs, -1)
-        worst, side = np.fmax(worst, _worst(epoch, elapsed, record)), np.sign(error[0]) if side is None else side
+        worst, side = np.fmax(worst, _worst(epoch, elapsed, record)), _side(error[0]) if side is None else side
         below, above = -error.min(axis=0), error.max(axis=0)
         beyond = np.fmax(beyond, np.where(side > 0, below, np.where(side < 0, above, np.maximum(below, above))).max(-1))
         squares = times if reference.path is None else (error**2).sum(axis=(1, 2))

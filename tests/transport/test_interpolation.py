@@ -49,6 +49,16 @@ def test_a_short_last_step_keeps_the_order(delay):
     assert 11 < error(0.02) / error(0.01) < 22
 
 
+@pytest.mark.parametrize(("method", "error"), [("euler", 3e-2), ("heun", 1e-3)])
+@pytest.mark.parametrize("delay", [0.1, 0.033, 0.004])
+@pytest.mark.parametrize("step", [0.005, None])
+def test_other_methods_cut_and_change_their_steps_under_delay(method, error, delay, step):
+    scenario = ring(4, event=[{"at": 0.507, "set": {"nodes.params.c": "i % 5"}}], links={"delay": delay})
+    result = saddlenet.run(scenario, set={"run": {"step": step, "horizon": 6.0013, "method": method}})
+    assert result.theta[-1] == pytest.approx(last(scenario, 0.001, 6.0013), abs=error)
+    assert result.t[-1] == 6.0013
+
+
 @pytest.mark.parametrize("delay", [0.1, 0.033])
 def test_so_does_the_short_step_before_an_event(delay):
     events = [{"at": at, "set": {"nodes.params.c": "i % 7"}} for at in (0.507, 0.811)]

@@ -35,7 +35,7 @@ class Past:
     def _places(self, links: Links) -> tuple[Ints, Ints]:
         """How many steps each channel holds, and its first cell."""
         cells = (links.delay * self._stages + links.remembered(self._stages)).ravel()[self._own]
-        return cells // self._stages, starts(links.state_sizes(self._stages).ravel())[self._own]
+        return (cells - 1) // self._stages, starts(links.state_sizes(self._stages).ravel())[self._own]
 
     def _at(self, channel: Ints, step: Ints, time: Floats) -> Floats:
         """By the parabola of that step, or of the oldest."""

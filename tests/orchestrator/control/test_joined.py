@@ -17,6 +17,7 @@ from saddlenet.orchestrator.engine.simulator import Simulator
 from saddlenet.studies import pool
 
 D, SHORT = "algorithm.equality.d", {"run.step": 0.05, "run.horizon": 20.0}
+B = "algorithm.equality.b"
 OPEN = {"run.step": 0.05, "run.horizon": None, "run.sample": None, "run.max_steps": 6000}
 GAINS = np.geomspace(0.02, 60, 18).tolist()
 BOUNDED = ring(4) | {"node": {"1": {"constraints": ["x <= 1", "x >= -5"]}}}
@@ -33,7 +34,7 @@ SWEEPS = {
     "waves": ("paper", OPEN | {"links.waves": True}, {"links.delay": [0.03, 0.1, 0.5, 1.0]}),
     "seeds and a chosen step": (ring(4, links={"loss": 0.2, "period": 0.1}), {}, {"run.seed": list(range(17))}),
     "seeds of the data": (VECTORS, SHORT | {"run.step": 0.01}, {"run.seed": [0, 1, 2, 3]}),
-    "a bound": (BOUNDED, SHORT, {"algorithm.equality.b": GAINS}),
+    "a bound": (BOUNDED, SHORT, {B: GAINS}),
     "couplings": (case("constrained"), {"run.horizon": 3.0}, {"algorithm.inequality.b_scale": GAINS}),
     "kinks": (
         ring(3) | {"nodes": {"cost": "(x - i)^2 + abs(x - 1)"}},
@@ -42,8 +43,14 @@ SWEEPS = {
     ),
     "a family": ("dispatch", OPEN | {"run.step": 0.2}, {"algorithm.equality.b_scale": [0.5, 0.7, 1, 1.2]}),
     "params": (CONCAVE, SHORT, {"nodes.params.k": [0.0, 0.1, 0.5, 0.7]}),
+    "several minima": (ring(7) | {"nodes": {"cost": "sin(3*x) + x^2", "start": "1 + i % 3"}}, SHORT, {B: GAINS}),
+    "a node that starts at the optimum": (
+        ring(3) | {"nodes": {"cost": "(x - i)^2", "start": "1 + i"}},
+        SHORT,
+        {B: GAINS},
+    ),
     "long sections": (ring(70), SHORT | {"run.horizon": 2.0}, {D: [0.5, 1, 2]}),
-    "no damping": (ring(3) | {"nodes": {"cost": "(i == 0)*x^2"}}, OPEN, {"algorithm.equality.b": GAINS}),
+    "no damping": (ring(3) | {"nodes": {"cost": "(i == 0)*x^2"}}, OPEN, {B: GAINS}),
     "rounds": (
         ring(5, algorithm={"preset": "gradient-tracking"}),
         {},
