@@ -68,12 +68,12 @@ def against_diffrax() -> Iterator[Row]:
 
 def delay_and_loss() -> Iterator[Row]:
     scenario = _paper().set({"links.period": 0.05})
-    for longest, count in ((0.2, 100), (1.0, 10)):
-        grid = {"links.delay": np.linspace(0, longest, count).tolist(), "links.loss": np.linspace(0, 0.5, 100).tolist()}
+    for longest in (0.2, 1.0):
+        grid = {"links.delay": np.linspace(0, longest, 100).tolist(), "links.loss": np.linspace(0, 0.5, 100).tolist()}
         diverged = np.mean([each["summary"]["status"] == "diverged" for each in sweep(scenario, grid).runs])
         (seconds,) = medians(3, partial(wall, partial(sweep, scenario, grid)))
-        measure = f"A map of {count} delays up to {longest:g} and 100 loss rates"
-        yield row(measure, 10 * seconds / count, " ms a point", f"{100 * diverged:.0f} % diverge")
+        measure = f"A map of 100 delays up to {longest:g} and 100 loss rates"
+        yield row(measure, seconds / 10, " ms a point", f"{100 * diverged:.0f} % diverge")
     tracemalloc.start()
     kept = sweep(scenario, grid | {"links.delay": [0.05, 0.1] * 5}, jobs=1)
     now, peak = tracemalloc.get_traced_memory()

@@ -75,8 +75,8 @@ def network_pumps(plan: Plan, samples: Samples) -> bool:
     """Do the links feed the motion?"""
     if not (plan.problem.links and plan.problem.links.can_destabilise) or samples.count < 2:
         return False
-    if _swings_grow(plan, samples):
-        return True
+    if (growing := _swings_grow(plan, samples)) or plan.problem.rule:
+        return growing  # A rule has no ledger to ask.
     time, values = samples.last()
     record = plan.record(values)
     ledger = Ledger(plan.model, record, time, Optimum.reached(record), plan.opening(samples.first))

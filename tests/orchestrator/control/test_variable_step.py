@@ -105,3 +105,16 @@ def test_a_run_that_really_diverges_is_soon_known_to(links):
     assert summary["status"] == "diverged"
     assert "delay is the likely cause" in summary["reason"]
     assert summary["halvings"] <= 2 and summary["steps"] < 100_000
+
+
+def test_a_flow_under_delay_may_have_its_step_halved_many_times():
+    scenario = {
+        "network": {"generator": "complete", "size": 7},
+        "nodes": {"cost": "(x - i)^4/9", "start": "1 + i % 3"},
+        "algorithm": {"preset": "pi"},
+        "links": {"delay": 0.013},
+        "event": [{"at": 0.777, "leave": [2]}],
+        "run": {"method": "euler", "horizon": 20.0},
+    }
+    summary = saddlenet.run(scenario, log_level="error").summary
+    assert (summary["status"], summary["retries"] > 2) == ("finished", True)
