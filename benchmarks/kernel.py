@@ -45,14 +45,13 @@ def against_c() -> Iterator[Row]:
 
 def delays() -> Iterator[Row]:
     size, steps, step = 1_000, 5_000, 1e-4
-    for longest in (10, 100, 1_000):
+    for longest in (1, 10, 100, 1_000):
         edges = {f"{i}->{(i + 1) % size}": {"links": {"delay": step * (1 + i % longest)}} for i in range(size)}
         plain, delayed = medians(
             7, partial(simulate, ring(size, steps, step)), partial(simulate, ring(size, steps, step, edge=edges))
         )
-        yield row(
-            f"Delays of 1 to {longest:,} steps on the links of a ring of 1,000, against none", delayed / plain, "×"
-        )
+        measure = f"Delays of 1 to {longest:,} steps on the links of a ring of 1,000, against none"
+        yield row(measure, delayed / plain, "×", f"{1e9 * delayed / (2 * size * steps):.0f} ns per agent-step")
 
 
 def compiles_once() -> Iterator[Row]:

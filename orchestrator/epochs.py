@@ -171,7 +171,8 @@ class Epochs:
 
     def _plan(self, schedule: Schedule) -> Plan:
         if not self.several:
-            return self.whole if schedule == self.whole.schedule else self.whole.with_schedule(schedule)
+            same = schedule is self.whole.schedule or schedule == self.whole.schedule
+            return self.whole if same else self.whole.with_schedule(schedule)
         plan = self._shared(
             *self.planned[schedule.events].setting, schedule.revisions * schedule.revised
         ).with_schedule(schedule)

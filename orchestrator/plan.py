@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -100,6 +99,11 @@ class Plan:
         """With that of the problem, it fixes the layout of a record unless there are triggers."""
         return form_of_the_agents(self.network), form_of_the_links(self.links), len(self.links.varying)
 
+    def _copy(self) -> Plan:
+        plan = object.__new__(Plan)
+        vars(plan).update(vars(self))
+        return plan
+
     def _lay_out(self) -> None:
         rule, links, triggered = self.problem.rule, self.links, self.links.trigger_holders(self.network)
         self.heard = NO_INTS if rule else links.heard(self.model)
@@ -170,7 +174,7 @@ class Plan:
 
     def only(self, present: Mask) -> Plan:
         """For the network that some agents make by themselves."""
-        plan = copy.copy(self)
+        plan = self._copy()
         plan._lanes = self.network.lanes_within(present)
         plan.problem, plan.links = only(self.problem, present), self.links.restrict(plan._lanes)
         plan.model, plan.network = plan.problem.model, plan.problem.network
@@ -191,7 +195,7 @@ class Plan:
 
     def with_model(self, model: Model) -> Plan:
         """One of the same form."""
-        plan = copy.copy(self)
+        plan = self._copy()
         plan.problem, plan.model, plan.network = replace(self.problem, model=model), model, model
         return plan
 
@@ -204,18 +208,18 @@ class Plan:
             and not (
                 self.automatic or self.timeline.changes or ours.links or problem.links or ours.rule or problem.rule
             )
-            and form_of_the_agents(problem.model) == self.form[0]
+            and form_of_the_agents(problem.model) == form_of_the_agents(self.model)
         )
         if not alike:
             return None
-        plan = copy.copy(self)
+        plan = self._copy()
         plan.problem, plan.model, plan.network = problem, problem.model, problem.model
         vars(plan).pop("fastest_rate", None)
         plan.timeline, plan.notes = Timeline(problem), [*problem.notes, *self._own_notes]
         return plan
 
     def with_schedule(self, schedule: Schedule) -> Plan:
-        plan = copy.copy(self)
+        plan = self._copy()
         plan.schedule = schedule
         if self.problem.links and schedule.step != self.schedule.step:
             links = self._links(self.problem.links, schedule.step, 0)
@@ -226,7 +230,7 @@ class Plan:
         """With its functions as they are so long after its start."""
         if not self.problem.varies:
             return self
-        plan = copy.copy(self)
+        plan = self._copy()
         plan.model = Clock(self.model).set(self.schedule.start + elapsed)
         return plan
 
