@@ -50,7 +50,8 @@ def delays() -> Iterator[Row]:
         plain, delayed = medians(
             7, partial(simulate, ring(size, steps, step)), partial(simulate, ring(size, steps, step, edge=edges))
         )
-        measure = f"Delays of 1 to {longest:,} steps on the links of a ring of 1,000, against none"
+        which = f"Delays of 1 to {longest:,} steps" if longest > 1 else "A delay of one step"
+        measure = f"{which} on the links of a ring of 1,000, against none"
         yield row(measure, delayed / plain, "×", f"{1e9 * delayed / (2 * size * steps):.0f} ns per agent-step")
 
 

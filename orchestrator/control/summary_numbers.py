@@ -69,9 +69,9 @@ def _ledger(datasets: Datasets, named: bool) -> list[dict[str, Any]]:
     }
     cost, first, last, supply, perturbation, disturbance = columns.values()
     columns["residual"] = last - first + cost - supply - perturbation - disturbance
-    keys, table = [*columns, *terms], np.empty((runs, len(columns) + len(terms), problem.model.agents))
+    keys, table = [*columns, *terms], np.empty((runs, len(columns) + len(terms), problem.model.agents if named else 1))
     for place, each in enumerate((columns | terms).values()):
-        table[:, place] = each
+        table[:, place] = each if named else each.sum(axis=-1, keepdims=True)
     kinds = [each.reference.kind for each in datasets.epochs]
     reference = next(kind for kind in ("provisional", "moving", kinds[-1]) if kind in kinds)
     totals = ["network_supply" if name == "supply" else name for name in columns]

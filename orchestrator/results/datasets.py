@@ -7,7 +7,7 @@ its books. The jumps of its storage at events add up to its *disturbance*.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ class Datasets:
 
     def total(self, of: Callable[[ClosedEpoch], Floats]) -> Floats:
         """Over the epochs, of something that goes by agent."""
-        return sum((self._spread(each, of(each)) for each in self.epochs), np.zeros(self.plan.model.agents))
+        return reduce(np.add, (self._spread(each, of(each)) for each in self.epochs))
 
     def jumps(self) -> Iterator[Floats]:
         """Of each agent's storage, at the start of each epoch."""
@@ -82,15 +82,16 @@ class Datasets:
         return {name: self.total(partial(lambda name, each: each.books[name], name)) for name in _SUMMED} | {
             "initial_storage": self._spread(first, first.books["initial_storage"]),
             "storage": self._spread(last, last.books["storage"]),
-            "disturbance": sum(self.jumps(), np.zeros(self.plan.model.agents)),
+            "disturbance": reduce(np.add, self.jumps()),
         }
 
     @cached_property
     def terms(self) -> dict[str, Floats]:
-        terms = dict.fromkeys(TERMS, np.zeros(self.plan.model.agents))
+        terms: dict[str, Floats] = {}
         for epoch in self.epochs:
             for term, values in epoch.ledger.terms().items():
-                terms[term] = terms[term] + self._spread(epoch, values)
+                own = self._spread(epoch, values)
+                terms[term] = terms[term] + own if term in terms else own
         return terms
 
     @cached_property
