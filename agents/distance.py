@@ -33,8 +33,7 @@ class Distance:
 
     @property
     def near(self) -> bool:
-        with np.errstate(all="ignore"):
-            return bool((np.abs(self.move) / self.allowed <= 1).all())
+        return bool((self.excess <= 1).all())
 
 
 def allowance(move: Floats, optimum: Floats, length: Floats, tolerance: float) -> Floats:

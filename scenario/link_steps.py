@@ -190,6 +190,7 @@ def in_steps(
         varying=batches((np.array([slot]), 1, each[0]) for slot, each in enumerate(functions.values())),
         seed=0 * lanes + run.seed,
     )
+    # A lane takes far less than 500 bytes for each step, so most runs need no exact count.
     longest = int(delay.max()) + max((each.spread for each in models), default=0)
     near_the_limit = 500 * len(lanes) * (longest + 10) > MAX_DELAY_BYTES
     if near_the_limit and (size := 8 * links.state_sizes(stages).sum(dtype=np.float64)) > MAX_DELAY_BYTES:

@@ -132,28 +132,25 @@ class ManyRuns:
                 yield from self._together(each)
         yield from ([(key, self._alone(plan.problem))] for key, plan in alone)
 
-    def _blocks(self, variants: Variants) -> Iterator[Block | tuple[int, ScenarioError]]:
+    def _run(self, variants: Variants) -> Iterator[list[tuple[int, Result]]]:
         waiting: dict[int, tuple[int, Block]] = {}
         for key, settings in variants:
             try:
                 plan = self.plan(settings)
             except ScenarioError as error:
-                yield key, error
+                yield [(key, error)]
                 continue
             if (form := self._latest_form) is None:
-                yield [(key, plan)]
+                yield [(key, self._alone(plan.problem))]
                 continue
             most, runs = waiting.get(form) or waiting.setdefault(form, (most_members(plan), []))
             runs.append((key, plan))
             if len(runs) >= most:
-                yield waiting.pop(form)[1]
-        yield from (runs for _, runs in waiting.values())
+                yield from self._together(waiting.pop(form)[1])
+        for _, runs in waiting.values():
+            yield from self._together(runs)
 
     def __call__(self, variants: Variants) -> Iterator[list[tuple[int, Result]]]:
         """Each has its settings. Gives its summary, or what is wrong with it, with the others that finish at once."""
         with _collecting_seldom():
-            for block in self._blocks(variants):
-                if isinstance(block, tuple):
-                    yield [block]
-                else:
-                    yield from self._together(block)
+            yield from self._run(variants)

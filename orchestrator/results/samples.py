@@ -79,8 +79,8 @@ class Samples:
         return np.asarray(self.read(0, 1)[1][0])
 
     def last(self) -> tuple[float, Floats]:
-        times, records = self.read(self.count - 1, 1)
-        return float(times[0]), records[0]
+        times, record = self.ends()
+        return float(times[0]), record
 
     def ends(self) -> tuple[Floats, Floats]:
         """The same as `last`, with a time for each run if they differ."""
