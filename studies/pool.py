@@ -30,7 +30,7 @@ from .run import options_from, run
 Summary = dict[str, Any]
 Point = tuple[int, Mapping[str, Any]]
 _INTERRUPTED = {"status": "interrupted"}
-_STARTING_SECONDS, _REQUEST_SECONDS = 1.5, 5.0
+_STARTING_SECONDS, _REQUEST_SECONDS, _POLL_SECONDS = 1.5, 5.0, 0.1
 
 
 def failed(reason: str) -> Summary:
@@ -111,9 +111,12 @@ class _Helpers:
         return None
 
     def answer(self) -> tuple[int, Summary]:
-        if isinstance(answer := self.done.get(), BaseException):
-            raise answer
-        return answer[0], unless_interrupted(answer[1])
+        while True:
+            # A signal that lands on a feeding thread does not wake this one, and only this one can act on it.
+            with contextlib.suppress(queue.Empty):
+                if isinstance(answer := self.done.get(timeout=_POLL_SECONDS), BaseException):
+                    raise answer
+                return answer[0], unless_interrupted(answer[1])
 
     def _feed(self, setup: bytes) -> None:
         """Feed one helper, and start another if it dies. It takes no request until it is ready."""

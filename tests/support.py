@@ -16,6 +16,7 @@ ROOT = Path(__file__).parent.parent
 CASES = Path(__file__).parent / "cases"
 COMMAND = [sys.executable, "-P", "-m", "saddlenet"]
 PAPER_OPTIMUM = 1.0991807754953
+STARTED = []  # by the present test
 
 
 def case(name):
@@ -33,9 +34,10 @@ def command_json(*arguments, status=0, **keywords):
     return json.loads(done.stdout)
 
 
-def start(*arguments, prefix=(), **keywords):
+def start(*arguments, prefix=(), program=COMMAND, **keywords):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([*prefix, *COMMAND, *map(str, arguments)], **pipes, **keywords)
+    STARTED.append(subprocess.Popen([*prefix, *program, *map(str, arguments)], **pipes, **keywords))
+    return STARTED[-1]
 
 
 def wait_for(condition, seconds=60):

@@ -23,12 +23,34 @@ def children(process):
     "arguments", [["run", *LONG, "--workers", 2], ["sweep", *LONG, "--seeds", 2, "--jobs", 2]], ids=["run", "sweep"]
 )
 def test_sigterm_while_other_processes_start(arguments):
-    with start(*arguments) as process:
-        try:
-            started = wait_for(lambda: len(found := children(process)) == 2 and found)
-        finally:
-            process.terminate()
-        errors = process.communicate(timeout=60)[1]
+    process = start(*arguments)
+    started = wait_for(lambda: len(found := children(process)) == 2 and found)
+    process.terminate()
+    errors = process.communicate(timeout=60)[1]
+    assert (process.returncode, "Traceback" in errors) == (130, False)
+    assert not any(map(alive, started))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["run", *LONG, "--workers", 2],
+        ["run", *LONG, "--workers", 2, "--speed", 100],
+        ["sweep", *LONG, "--seeds", 2, "--jobs", 2],
+    ],
+    ids=["run", "free", "sweep"],
+)
+def test_signal_that_lands_on_another_thread(arguments):
+    """The system may give it to any thread, and then the main one is not woken."""
+    script = """
+import signal, sys, threading
+from saddlenet.cli.main import main
+threading.Thread(target=lambda: (input(), signal.raise_signal(signal.SIGTERM)), daemon=True).start()
+main()"""
+    process = start(*arguments, program=[sys.executable, "-P", "-c", script], stdin=subprocess.PIPE)
+    started = wait_for(lambda: len(found := children(process)) == 2 and found)
+    wait_for(lambda: all("llvmlite" in Path(f"/proc/{pid}/maps").read_text() for pid in started))
+    errors = process.communicate("\n", timeout=60)[1]
     assert (process.returncode, "Traceback" in errors) == (130, False)
     assert not any(map(alive, started))
 
