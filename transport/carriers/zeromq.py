@@ -63,6 +63,7 @@ class ZeroMQCarrier:
             if peer in self._watches:
                 self._watches.pop(peer)[0].close()
             self._dial(peer, watched=True, queue=False)
+            self._watches[peer][0].down = True  # A peer that has died already gives no event.
 
     def watch_all(self) -> None:
         for peer in self._outboxes.keys() - self._watches.keys():

@@ -11,6 +11,7 @@ import tomli_w
 from support import alive, command, logged, start, wait_for
 
 import saddlenet
+from saddlenet.orchestrator.control.surviving import SurvivingControl
 
 # The optimum of any set of these nodes is the mean of their c.
 C = np.array([1.0, 2.0, 6.0, 11.0])
@@ -28,7 +29,8 @@ def disturbed(scenario, *actions, **options):
     todo = list(actions)
 
     def progress(now, _horizon):
-        while todo and now >= todo[0][0]:
+        # The time is the foremost worker's, and on a busy machine another may not have begun.
+        while todo and now >= todo[0][0] and min(map(reported_bytes, range(3))) > 1000:
             _, worker, number = todo.pop(0)
             os.kill(logged("run", "worker ready")[worker]["pid"], number)
 
@@ -38,8 +40,8 @@ def disturbed(scenario, *actions, **options):
     return result
 
 
-def reported_bytes():
-    return sum(path.stat().st_size for path in Path("run/checkpoint").glob("worker-0.bin"))
+def reported_bytes(worker=0):
+    return sum(path.stat().st_size for path in Path("run/checkpoint").glob(f"worker-{worker}.bin"))
 
 
 def assert_balanced(result):
@@ -76,6 +78,22 @@ def test_the_rest_go_on_to_their_own_optimum(name):
     assert result.optima[0, :, 0] == pytest.approx(C.mean(), abs=1e-4)
     if name != "admm":
         assert_balanced(result)
+
+
+def test_a_worker_that_dies_before_its_first_step_is_given_up_at_once(monkeypatch):
+    begin = SurvivingControl.run
+
+    def kill_first(control, *arguments):
+        os.kill(pid := logged("run", "worker ready")[2]["pid"], signal.SIGKILL)
+        wait_for(lambda: not alive(pid))
+        return begin(control, *arguments)
+
+    monkeypatch.setattr(SurvivingControl, "run", kill_first)
+    result = disturbed(TRIANGLE, timeout=60.0)
+    assert "d" in result.summary["absent"]
+    assert any("worker three" in each and "was lost at t = 0," in each for each in result.summary["warnings"])
+    assert result.theta[-1, :3, 0] == pytest.approx(C[:3].mean(), abs=2e-2)
+    assert_balanced(result)
 
 
 def test_a_coupling_loses_the_term_of_a_node_that_is_lost():
