@@ -21,7 +21,7 @@ _NO_STATES = States(NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 _NO_CONES = Cones(NO_INTS)
 _SHORTEST_BAND = 16  # rows, on average
 _NO_INDICES = np.zeros(0, np.uint32)
-_NO_SUMS = Sums(0, 0, False, _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
+NO_SUMS = Sums(0, 0, False, _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDICES, NO_FLOATS, NO_FLOATS, NO_FLOATS)
 
 
 @lru_cache(8)
@@ -50,7 +50,7 @@ def _band_ends(row: Ints, index: Ints, weight: Floats, lengths: Ints) -> Ints:
 def sums(row: Ints, index: Ints, weight: Floats, source: Floats, result: Floats) -> Sums:
     """A sparse sum from terms in any order of rows. Those of one row keep the order given."""
     if not len(result):
-        return _NO_SUMS
+        return NO_SUMS
     if len(index) and not 0 <= index.min() <= index.max() < len(source):
         raise ValueError("a term lies outside its source")
     if np.count_nonzero(row[1:] < row[:-1]):

@@ -55,10 +55,9 @@ class Heard(Struct):
     size: int
     tile: Ints
     column: Indices
-    index: Indices  # where p is, in `source`
-    source: Floats
+    prices: Sums  # by column, and never added up
     moments: Floats  # in pairs
-    factors: Floats  # room for a pair per column
+    away: Floats  # room for a number per column
 
 
 @dataclass

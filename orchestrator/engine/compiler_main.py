@@ -14,4 +14,7 @@ if __name__ == "__main__":
     ours = (module.__file__ for name, module in sys.modules.items() if name.partition(".")[0] == "saddlenet")
     if missing := unlisted(filter(None, ours)):
         sys.exit(f"The engine imports {missing[0]}, which its cache key leaves out. Add it to engine/sources.py.")
-    sys.stdout.buffer.write(llvm.assemble(*translate(advance, Window)))
+    # Numba's runtime is never loaded, and one missing symbol would leave all the others unresolved.
+    if b"numba_do_raise" in (code := llvm.assemble(*translate(advance, Window))):
+        sys.exit("A kernel can raise an exception, as a loop over a tuple can. Kernels must not.")
+    sys.stdout.buffer.write(code)

@@ -10,7 +10,7 @@ from ...agents.kernels.integrands import recentre_edges, recentre_nodes
 from ...agents.kernels.jit import kernel
 from ...agents.kernels.moments import recentre
 from ...agents.kernels.signals import evaluate_all
-from ...transport.kernels.delay_lines import copy, find_rows
+from ...transport.kernels.delay_lines import copy, find_rows, pass_through_extensions
 from .clock import tell_time
 from .exchanges import flush
 from .paper_stages import paper_stages
@@ -24,6 +24,8 @@ RECENTRE_EVERY = 256
 def take_step(window: Window, step: int) -> int:
     engine = window.engine
     tell_time(engine, step, window.length)
+    if engine.wires.extensions.count and step >= engine.first:
+        pass_through_extensions(engine.wires)
     if rule_stages(window, step) if engine.follows_rule else paper_stages(window, step):
         return 1
     # After a fault a lone worker can stop. Neighbours go on to the end of the window, and need frames until then.
@@ -44,6 +46,7 @@ def advance(window: Window, first: int, last: int) -> int:
     """Go from the pause in step `first` to that in step `last`. From before its epoch, it only listens."""
     engine, marked = window.engine, 0
     find_rows(engine.wires.lines, max(first * engine.stages, engine.first * engine.stages - 1))
+    find_rows(engine.wires.extensions.rings, max(first, engine.first) - 1)
     for step in range(first, last):
         if take_step(window, step):
             return 1

@@ -62,7 +62,7 @@ class PaperSimulator(Simulator):
 
     def _take_record(self) -> None:
         self._assembly.begin_step()
-        self._memory[self._engine.ports.heard.index] = self.record["heard"]
+        self._memory[self._engine.ports.heard.prices.index] = self.record["heard"]
 
     def estimated_error(self) -> Floats:
         return self._assembly.estimated_error()
@@ -74,5 +74,5 @@ class PaperSimulator(Simulator):
 
     def complete_record(self) -> Floats:
         """The loop leaves the prices heard in their channels."""
-        self.record["heard"][:] = self._memory[self._engine.ports.heard.index]
+        self.record["heard"][:] = self._memory[self._engine.ports.heard.prices.index]
         return super().complete_record()

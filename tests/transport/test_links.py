@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from support import PAPER_OPTIMUM, case, ring
+from support import PAPER_OPTIMUM, assert_same, case, ring
 
 import saddlenet
+from saddlenet.agents.kernels import assembly
 from saddlenet.studies.run import check
+from saddlenet.transport.links import lines
 
 STEP = 0.01
 
@@ -141,3 +143,54 @@ def test_distance_names_the_nodes_that_it_cannot_place(tmp_path):
     with pytest.raises(saddlenet.ScenarioError, match="no coordinates: c.*fallback"):
         check(scenario | {"links": {"delay": "distance"}})
     assert "fallback" in check(scenario | {"links": {"delay": "distance", "fallback": 0.002}})["warnings"][-1]
+
+
+def mixed_delays(longest, **tables):
+    lengths = np.random.default_rng(longest).integers(1, longest + 1, (41, 2))
+    edges = {
+        f"{i}->{(i + 1) % 41}": {"links": {"delay": STEP * out, "to_node": {str(i): {"delay": STEP * back}}}}
+        for i, (out, back) in enumerate(lengths.tolist())
+    }
+    return (
+        ring(41, edge=edges, algorithm={"equality": {"b": 0.3, "d": 0.1}}, run={"step": STEP, "horizon": 2.0}) | tables
+    )
+
+
+MIXED = {
+    "whole": {},
+    "one link ideal": {'edge."0->1".links.delay': 0.0},
+    "between steps": {"run.step": 0.007},
+    "changing step": {"run.step": None, "run.horizon": 30.0},
+    "packets": {"links": {"loss": 0.2, "period": STEP}},
+    "waves": {"links.waves": True},
+    "events": {"event": [{"at": 0.53, "leave": ["3"]}, {"at": 1.005, "join": ["3"]}]},
+    "flow": {"algorithm": {"preset": "pi"}},
+}
+
+
+@pytest.mark.parametrize(("name", "longest"), [("whole", 2), *((name, 30) for name in MIXED)])
+def test_mixed_delays_give_the_bits_of_a_ring_for_each_length(name, longest, monkeypatch):
+    scenario, made = saddlenet.Scenario(mixed_delays(longest), MIXED[name]), []
+    extensions = lines._extensions
+    monkeypatch.setattr(lines, "_extensions", lambda steps: made.append(steps) or extensions(steps))
+    extended = saddlenet.run(scenario)
+    assert made and made[0].any()
+    monkeypatch.setattr(lines, "_SHORTEST_RUN", 0)
+    assert_same(extended, saddlenet.run(scenario))
+
+
+def test_mixed_delays_resume_on_other_workers():
+    scenario = mixed_delays(30)
+    saddlenet.run(scenario, set={"run.horizon": 0.77, "run.sample": STEP}, out="run")
+    assert_same(saddlenet.resume("run", horizon=2.0, workers=3), saddlenet.run(scenario, set={"run.sample": STEP}))
+
+
+@pytest.mark.parametrize("reach", [1, 2])
+@pytest.mark.parametrize("interconnection", ["incidence", "laplacian"])
+def test_links_are_booked_alike_in_bands_and_one_by_one(reach, interconnection, monkeypatch):
+    edges = [[str(i), str(i + k)] for k in range(1, reach + 1) for i in range(203 - k)]
+    network = {"nodes": list(map(str, range(203))), "edges": edges, "interconnection": interconnection}
+    scenario = ring(0, links={"delay": 2 * STEP}, run={"step": STEP, "horizon": 0.5}) | {"network": network}
+    banded = saddlenet.run(scenario)
+    monkeypatch.setattr(assembly, "_SHORTEST_BAND", 10**9)
+    assert_same(banded, saddlenet.run(scenario))

@@ -5,19 +5,21 @@ A *tick* counts stages from t = 0. Each tick reads a row of a ring, and later wr
 
 from __future__ import annotations
 
+import numpy as np
+
 from ...agents.arrays import Floats
 from ...agents.kernels.jit import elementwise, kernel, prefetch
 from ...agents.kernels.runge_kutta import Stage, advance
 from ...agents.kernels.signals import add_into, add_up, scale_into
-from .structs import Filter, Lines, Wires
+from ...agents.kernels.vectors import load, store, transposed
+from .structs import LOOK_AHEAD, Extensions, Filter, Lines, Wires
 
 
 @kernel
 def copy(source: Floats, source_at: int, target: Floats, target_at: int, count: int) -> None:
-    # Where every link has its own delay, a group is one edge's four channels, and a loop would cost more than the copy.
+    # A group may be one edge's four channels, and then a loop would cost more than the copy.
     if count == 4:
-        four = source[source_at], source[source_at + 1], source[source_at + 2], source[source_at + 3]
-        target[target_at], target[target_at + 1], target[target_at + 2], target[target_at + 3] = four
+        store(target, target_at, load(source, source_at))
     else:
         for k in range(count):
             target[target_at + k] = source[source_at + k]
@@ -40,6 +42,42 @@ def find_rows(lines: Lines, tick: int) -> None:
     """Dividing is slow, so it is done once for a window and the rows are counted on from there."""
     for group in range(lines.groups):
         lines.row[group] = row_at(lines, group, tick + lines.ticks[group])
+
+
+@elementwise
+def oldest(extensions: Extensions, channel: int) -> int:
+    return int(extensions.rings.row[extensions.group[channel]] + np.int64(extensions.column[channel]))
+
+
+@kernel
+def pass_through_extensions(wires: Wires) -> None:
+    """Before a step, each channel trades the values that its line is about to give for its extension's oldest."""
+    lines, extensions, rings = wires.lines, wires.extensions, wires.extensions.rings
+    for group in range(rings.groups):
+        rings.row[group] = next_row(rings, group, rings.row[group])
+    a = next_row(lines, 0, lines.row[0])
+    b = next_row(lines, 0, a)
+    c = next_row(lines, 0, b)
+    d = next_row(lines, 0, c)
+    line, ring = lines.ring, rings.ring
+    # All loads go before the stores, or else each would wait for a store's address.
+    for k in range(0, extensions.count, 4):
+        p, q = oldest(extensions, k), oldest(extensions, k + 1)
+        r, s = oldest(extensions, k + 2), oldest(extensions, k + 3)
+        for ahead in range(LOOK_AHEAD - 4, LOOK_AHEAD):
+            prefetch(ring, oldest(extensions, k + ahead))
+        w, x, y, z = transposed((load(line, a + k), load(line, b + k), load(line, c + k), load(line, d + k)))
+        leaving = transposed(
+            (load(ring, p) if p else w, load(ring, q) if q else x, load(ring, r) if r else y, load(ring, s) if s else z)
+        )
+        store(ring, p, w)
+        store(ring, q, x)
+        store(ring, r, y)
+        store(ring, s, z)
+        store(line, a + k, leaving[0])
+        store(line, b + k, leaving[1])
+        store(line, c + k, leaving[2])
+        store(line, d + k, leaving[3])
 
 
 @kernel

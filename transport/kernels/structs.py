@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...agents.abi import Struct
-from ...agents.arrays import Floats, Ints
+from ...agents.arrays import Floats, Indices, Ints
 from ...agents.kernels.structs import States, Sums
+
+EXTENDED_STAGES = 4  # one vector
+LOOK_AHEAD = 64  # channels, by which the cache is told what comes
 
 
 @dataclass
@@ -22,6 +25,19 @@ class Lines(Struct):
     result_at: Ints
     ring: Floats
     row: Ints  # where the present tick lies in `ring`
+
+
+@dataclass
+class Extensions(Struct):
+    """Where neighbours' delays differ, the prompt channels share the shortest line, and each has the rest here.
+
+    So messages stay in their receivers' order, and the scattered part is moved only once a step.
+    """
+
+    count: int
+    group: Indices  # these two go on for `LOOK_AHEAD` more
+    column: Indices
+    rings: Lines  # with a row per step, in which a channel's stages lie side by side
 
 
 @dataclass
@@ -117,6 +133,7 @@ class Wires(Struct):
     closing: Ints  # a tick at which an event follows: it is heard twice, and only the second time counts
     prompt: bool  # some neighbour must be heard within every stage
     lines: Lines
+    extensions: Extensions
     taps: Taps
     batching: Batching
     packets: Packets

@@ -11,16 +11,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...agents.arrays import GOLDEN, NO_FLOATS, Floats, Ints, Mask, aligned, owners, scrambled, spans, starts
+from ...agents.arrays import GOLDEN, NO_FLOATS, Floats, Ints, Mask, owners, scrambled, spans, starts
 from ...agents.model import PERTURBED
 from ...agents.network import Network
-from ..kernels.structs import Batching, Lines, Packets, Taps, Triggers
+from ..kernels.structs import Batching, Packets, Taps, Triggers
+from .lines import DelayLines
 from .model import DOWN, DROPPED, FATE, IDLE, LOST, PACKET_FIELDS, SENT, TAPS, UP, Links
 
 SLOTS_PER_LANE = 9  # at most: sent, received, delayed, and held or interpolated in each direction, and a wave price
 _PROMPT, _BATCHED, _HERE = range(3)
 # A small run would spend a twentieth of its time on placing nothing, so that is done once.
-_NO_CHANNELS: list[tuple[list[slice], Batching, Lines, Taps, Packets]] = []
+_NO_CHANNELS: list[tuple[list[slice], Batching, DelayLines, Taps, Packets]] = []
 
 
 def carried_lanes(model: Network, links: Links) -> Ints:
@@ -72,7 +73,7 @@ class Channels:
 
         # A message goes to a slot at once, or else at the end of its stage straight into the outbox or into a line.
         self.sent, self.outbox_column, self.line_row, self.arrival, self._column = np.full((5, *self.delay.shape), -1)
-        self.closing = np.array([-1])
+        self._line, self.closing = np.full(self.delay.shape, -1), np.array([-1])
         if len(self.lanes) or not _NO_CHANNELS:
             sent, batching = [self._place_sent(each) for each in (UP, DOWN)], self._place_received(lookahead * stages)
             placed = (
@@ -147,31 +148,16 @@ class Channels:
         pairs, pair = np.unique(receiver * count + self._receiver[::-1].flat[chosen] + 1, return_inverse=True)
         return receiver, pair - pairs.searchsorted(receiver * count)
 
-    def _place_lines(self) -> Lines:
+    def _place_lines(self) -> DelayLines:
         chosen = np.flatnonzero(self.receives & (self.delay > 0))
-        batched = self._way.flat[chosen] == _BATCHED
-        length = np.where(batched, self._column.flat[chosen], self.delay.flat[chosen])
-        order = np.lexsort((*self._by_receiver(chosen), length, batched))
-        chosen, batched = chosen[order], batched[order]
-        self.line_row.flat[chosen[~batched]] = np.arange(np.count_nonzero(~batched))
-        self.line_input = self.arrival.copy()
-        source = np.where(batched, self._column.flat[chosen], self.line_row.flat[chosen])
-        ticks = self.delay.flat[chosen] * self._stages
-        begins = np.ones(len(chosen), bool)
-        begins[1:] = (ticks[1:] != ticks[:-1]) | (source[1:] != source[:-1] + 1) | (batched[1:] != batched[:-1])
-        first, group = np.flatnonzero(begins), begins.cumsum() - 1
-        width = np.bincount(group)
-        ring_at = starts(ticks[first] * width)
-        place = self.take(len(chosen))
-        self.arrival.flat[chosen] = np.arange(place.start, place.stop)
-        # For each channel: its cell in row 0 of its ring, and the length of a row.
-        self._cell, self._stride = np.zeros((2, *self.delay.shape), np.int64)
-        self._cell.flat[chosen] = ring_at[group] + np.arange(len(chosen)) - first[group]
-        self._stride.flat[chosen] = width[group]
-        prompt, ring = int((~batched[first]).sum()), aligned(int(ring_at[-1]))
-        return Lines(
-            len(first), prompt, ticks[first], width, ring_at, source[first], place.start + first, ring, 0 * first
+        chosen = chosen[np.lexsort(self._by_receiver(chosen))]
+        self._line.flat[chosen] = np.arange(len(chosen))
+        lines = DelayLines(
+            self.delay.flat[chosen], self._column.flat[chosen], self._stages, self.take(len(chosen)).start
         )
+        self.line_input = self.arrival.copy()
+        self.line_row.flat[chosen], self.arrival.flat[chosen] = lines.row, lines.result
+        return lines
 
     def _place_taps(self) -> Taps:
         direction, listed = np.nonzero(self.receives[:, self.listed] & (self._links.fraction > 0))
@@ -250,16 +236,14 @@ class Channels:
 
     def fill(self, values: Floats) -> None:
         """Start each listed channel, by direction and lane, as if it had always carried one value."""
-        result, lines = np.zeros(len(self.memory)), self.lines
-        here = self.receives[:, self.listed]
+        result, here = np.zeros(len(self.memory)), self.receives[:, self.listed]
         result[self.arrival[:, self.listed][here]] = values[here]
         held = slice(self.packets.held_at, self.packets.held_at + self.packets.count)
         self.memory[held] = result[held]
         result[self.packets.source] = result[held]
         result[self.taps.source] = result[self.taps.result_at :][: self.taps.count]
         self.taps.ring[:] = np.tile(result[self.taps.source], TAPS * self._stages)
-        for at, ticks, width, slot in zip(lines.ring_at, lines.ticks, lines.width, lines.result_at, strict=False):
-            lines.ring[at : at + ticks * width].reshape(ticks, width)[:] = result[slot : slot + width]
+        self.lines.fill(result)
 
     def _cells(self, tick: int) -> tuple[int, list[tuple[Floats, Ints, Ints]]]:
         """The size of the state after a tick, and for each array that it comes from: places there, and places in it.
@@ -276,10 +260,8 @@ class Channels:
         )
         begin = starts(self._links.state_sizes(self._stages)[here])
         ticks = self._links.delay[here] * self._stages
-        owner, age, kept = owners(ticks), spans(0 * ticks, ticks), self._links.remembered(self._stages)[here]
-        row = (tick + 1 + age) % ticks[owner]
-        ring = self._cell[:, self.listed][here][owner] + row * self._stride[:, self.listed][here][owner]
-        cells = [(self.lines.ring, ring, (begin[:-1] + kept)[owner] + age)]
+        kept = self._links.remembered(self._stages)[here]
+        cells = self.lines.cells(self._line[:, self.listed][here][ticks > 0], (begin[:-1] + kept)[ticks > 0], tick)
         cells.append((self.memory, self.arrival[:, self.listed][here][kept == 1], begin[:-1][kept == 1]))
         first, kept = begin[:-1][kept > 1], kept[kept > 1]
         owner, age = owners(kept), spans(0 * kept, kept)

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ...agents.arrays import NO_FLOATS, NO_INTS, Floats, Ints
-from ...agents.kernels.assembly import sums
+from ...agents.arrays import NO_FLOATS, Floats, Ints
+from ...agents.kernels.assembly import NO_SUMS, sums
 from ...agents.kernels.structs import States, Sums
 from ..kernels.structs import Filter, Wires
 from .channels import Channels
@@ -15,8 +15,7 @@ from .channels import Channels
 # Row, slot and weight.
 Terms = tuple[Ints, Ints, Floats]
 
-_NOTHING = sums(NO_INTS, NO_INTS, NO_FLOATS, NO_FLOATS, NO_FLOATS)
-_NO_FILTER = Filter(_NOTHING, NO_FLOATS, States(NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS))
+_NO_FILTER = Filter(NO_SUMS, NO_FLOATS, States(NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_FLOATS))
 
 
 class Senders(ABC):
@@ -32,7 +31,7 @@ class Senders(ABC):
 
     def _sums(self, terms: list[Terms], result: Floats) -> Sums:
         if not len(result):
-            return _NOTHING
+            return NO_SUMS
         row, index, weight = (np.concatenate(column) for column in zip(*terms, strict=True))
         return sums(row, index, weight, self._memory, result)
 
@@ -40,7 +39,7 @@ class Senders(ABC):
         """What is sent on the channels that have a row, by direction and lane."""
         channels = self._channels
         if (count := rows.max(initial=-1) + 1) == 0:
-            return _NOTHING
+            return NO_SUMS
         # Running free, a line may be fed from another worker at every stage.
         relayed = ~channels.receives[::-1] & (rows >= 0)
         passed_on = (rows[relayed], channels.line_input[relayed], np.ones(np.count_nonzero(relayed)))
@@ -66,7 +65,8 @@ class Senders(ABC):
             into_outbox=self._messages(channels.outbox_column),
             closing=channels.closing,
             prompt=any(any(route.sent) or any(route.received) for route in channels.routes.values()),
-            lines=channels.lines,
+            lines=channels.lines.lines,
+            extensions=channels.lines.extensions,
             taps=channels.taps,
             batching=channels.batching,
             packets=channels.packets,

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...agents.arrays import NO_FLOATS, NO_INTS, Floats, Ints, Mask, add_by, starts
-from ...agents.kernels.assembly import Assembly, sums
+from ...agents.kernels.assembly import NO_SUMS, Assembly, sums
 from ...agents.kernels.structs import Heard, Ports, Sums
 from ...agents.model import Model
 from ...agents.record import Record
@@ -135,10 +135,11 @@ class Wiring(Senders):
                 len(heard),
                 self._assembly.tile("heard"),
                 model.entry_column[heard].astype(np.uint32),
-                price[heard].astype(np.uint32),
-                self._memory,
+                sums(model.entry_column[heard], price[heard], np.ones(len(heard)), self._memory, record["psi"])
+                if len(heard)
+                else NO_SUMS,
                 record["heard.moments"],
-                np.zeros(2 * len(model.column_node) * bool(len(heard))),
+                np.zeros(len(model.column_node) * bool(len(heard))),
             ),
             waves=waves,
             wave_price=wave_price,

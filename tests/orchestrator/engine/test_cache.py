@@ -55,6 +55,13 @@ def test_the_compiler_refuses_a_source_that_the_key_leaves_out(copy):
     assert "constants.py" in done.stderr
 
 
+def test_the_compiler_refuses_a_kernel_that_can_raise(copy):
+    (copy / "orchestrator/engine/loop.py").write_text("def advance(window, first, last):\n    return (1, 2)[first]\n")
+    done = python(copy, "-m", "saddlenet.orchestrator.engine.compiler_main")
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "can raise" in done.stderr
+
+
 def test_many_formulas_give_the_same_bits_in_haste_and_optimised(monkeypatch):
     terms = ("exp(x/9)", "softplus(x)", "x^4/99", "sum(cosh(v*x))/9")
     sums = (" + ".join(["(x - i)^2", *each]) for each in itertools.product(terms, repeat=3))
