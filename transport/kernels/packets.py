@@ -12,14 +12,14 @@ import numpy as np
 
 from ...agents.arrays import Floats
 from ...agents.kernels.jit import choose, cos, elementwise, kernel, log
-from ..links.model import BURSTING, DELIVERED, DROPPED, FATE, FRESH, IDLE, LOST, NEWEST, PACKET_FIELDS, SENT, UP
+from ..links.model import DELIVERED, DROPPED, IDLE, UP
 from .structs import Packets, Wires
 
 # It keeps the draw of a trace's first place apart from the others.
 _TRACE = 1 << 62
 
 
-@kernel
+@elementwise
 def scramble(word: np.uint64, salt: int) -> np.uint64:
     """The SplitMix64 finaliser."""
     word += (np.uint64(salt) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -28,9 +28,9 @@ def scramble(word: np.uint64, salt: int) -> np.uint64:
     return word ^ (word >> np.uint64(31))
 
 
-@kernel
+@elementwise
 def uniform(word: np.uint64) -> float:
-    return float(word >> np.uint64(11)) * 2.0**-53
+    return float(np.int64(word >> np.uint64(11))) * 2.0**-53
 
 
 @kernel
@@ -51,20 +51,6 @@ def around(place: int, depth: int) -> int:
 
 
 @elementwise
-def is_lost(packets: Packets, channel: int, number: int, time: float) -> bool:
-    model, state = packets.model[channel], channel * PACKET_FIELDS
-    chance, burst = packets.loss[model], packets.burst[model]
-    if burst > 0.0 and number > 0:
-        # A two-state chain with the given mean run and the given share of losses.
-        chance = 1.0 - 1.0 / burst if packets.state[state + BURSTING] else chance / (burst * (1.0 - chance))
-    lost = chance > 0.0 and draw(packets, channel, 2 * number) < chance
-    packets.state[state + BURSTING] = lost
-    for k in range(packets.outage_start[model], packets.outage_start[model + 1]):
-        lost |= packets.outages[2 * k] <= time < packets.outages[2 * k + 1]
-    return bool(lost)
-
-
-@elementwise
 def extra_steps(packets: Packets, channel: int, number: int, varying: float) -> float:
     """How long a packet takes beyond its line, before rounding up. NaN at a gap in a trace."""
     model = packets.model[channel]
@@ -80,42 +66,50 @@ def extra_steps(packets: Packets, channel: int, number: int, varying: float) -> 
 
 
 @kernel
-def count_packet(packets: Packets, channel: int) -> None:
-    """A packet counts once the step that it began has been taken."""
-    state = channel * PACKET_FIELDS
-    packets.state[state + SENT] += packets.state[state + FATE] != IDLE
-    packets.state[state + LOST] += packets.state[state + FATE] == DROPPED
-    packets.state[state + FATE] = IDLE
-
-
-@kernel
 def count_packets(wires: Wires, step: int) -> None:
     """Those of the step before this one. What a trigger decided in it now stands."""
     packets, triggers = wires.packets, wires.packets.triggers
     for k in range(triggers.count):
         channel = triggers.channel[k]
-        state, depth = channel * PACKET_FIELDS, packets.depth[channel]
-        if packets.state[state + FATE] != IDLE:
+        depth = packets.depth[channel]
+        if packets.fate[channel] != IDLE:
             triggers.sent[k] += 1.0
             triggers.last[k] = packets.values[packets.queue_at[channel] + (step - 1 - packets.delay[channel]) % depth]
-        packets.state[state + NEWEST] = max(packets.state[state + NEWEST], packets.state[state + FRESH])
+        packets.newest[channel] = max(packets.newest[channel], packets.fresh[channel])
         triggers.base[k] = wires.memory[packets.held_at + channel]
+    # A packet counts once the step that it began has been taken.
     for channel in range(packets.count):
-        count_packet(packets, channel)
+        fate = packets.fate[channel]
+        packets.sent[channel] += choose(fate != IDLE, 1.0, 0.0)
+        packets.lost[channel] += choose(fate == DROPPED, 1.0, 0.0)
+        packets.fate[channel] = IDLE
+
+
+@kernel
+def draw_losses(packets: Packets, first: int, last: int, number: int) -> None:
+    """A loss cannot be predicted, so neither this nor what follows branches on it."""
+    after_loss, after_delivery = (
+        (packets.after_loss, packets.after_delivery) if number else (packets.loss, packets.loss)
+    )
+    for channel in range(first, last):
+        chance = choose(packets.bursting[channel] > 0.0, after_loss[channel], after_delivery[channel])
+        lost = uniform(scramble(np.uint64(packets.stream[channel]), 2 * number)) < chance
+        packets.bursting[channel], packets.fate[channel] = choose(lost, 1.0, 0.0), choose(lost, DROPPED, DELIVERED)
 
 
 @kernel
 def decide_losses(packets: Packets, step: int, time: float) -> None:
-    """A loss cannot be predicted, so neither this nor what follows branches on it."""
-    period, number = 1, step
-    for channel in range(packets.count):
-        if packets.period[packets.model[channel]] != period:
-            period = packets.period[packets.model[channel]]
-            number = step // period
-        fate = IDLE
-        if number * period == step:
-            fate = choose(is_lost(packets, channel, number, time), DROPPED, DELIVERED)
-        packets.state[channel * PACKET_FIELDS + FATE] = fate
+    """Fates are idle before this."""
+    first = 0
+    while first < packets.count:
+        period, last = packets.period[packets.model[first]], packets.period_end[first]
+        if step % period == 0:
+            draw_losses(packets, first, last, step // period)
+        first = last
+    for channel in range(packets.count if packets.has_outages else 0):
+        for k in range(packets.outage_start[packets.model[channel]], packets.outage_start[packets.model[channel] + 1]):
+            if packets.fate[channel] != IDLE and packets.outages[2 * k] <= time < packets.outages[2 * k + 1]:
+                packets.fate[channel] = DROPPED
 
 
 @kernel
@@ -124,10 +118,10 @@ def post_packets(packets: Packets, step: int, time: float, length: float, functi
     decide_losses(packets, step, time + 1e-6 * length)
     stray, triggers, k, depth, now = -1, packets.triggers, 0, 1, 0
     for channel in range(packets.count):
-        state, queue, taken = channel * PACKET_FIELDS, packets.queue_at[channel], packets.delay[channel]
+        queue, taken = packets.queue_at[channel], packets.delay[channel]
         if packets.depth[channel] != depth:
             depth, now = packets.depth[channel], wrapped(step, packets.depth[channel])
-        if packets.uneven and packets.state[state + FATE] != IDLE:
+        if packets.uneven and packets.fate[channel] != IDLE:
             model = packets.model[channel]
             varying = functions_of_time[row + max(packets.varying[model], 0)]
             extra = extra_steps(packets, channel, step // packets.period[model], varying / length)
@@ -135,18 +129,18 @@ def post_packets(packets: Packets, step: int, time: float, length: float, functi
                 taken += math.ceil(extra)
             else:
                 gap = extra != extra and packets.trace_start[model] < packets.trace_start[model + 1]
-                packets.state[state + FATE], stray = DROPPED, channel if stray < 0 and not gap else stray
-        fate = packets.state[state + FATE]
+                packets.fate[channel], stray = DROPPED, channel if stray < 0 and not gap else stray
+        fate = packets.fate[channel]
         if triggers.count and packets.trigger[packets.model[channel]] >= 0:
             own, slot = triggers.queue_at[k] + now, packets.trigger[packets.model[channel]]
             triggers.arrival[own] = step + taken + 1.0 if fate == DELIVERED else -1.0 if fate == DROPPED else 0.0
-            triggers.threshold[own], packets.state[state + FATE], k = functions_of_time[row + slot], IDLE, k + 1
+            triggers.threshold[own], packets.fate[channel], k = functions_of_time[row + slot], IDLE, k + 1
             continue
         due = queue + around(now + taken - depth, depth)
         packets.due[due] = choose(fate == DELIVERED, step + 1.0, packets.due[due])
         arrived, packets.due[queue + now] = packets.due[queue + now], 0.0
-        packets.state[state + FRESH] = arrived > packets.state[state + NEWEST]
-        packets.state[state + NEWEST] = max(arrived, packets.state[state + NEWEST])
+        packets.fresh[channel] = arrived > packets.newest[channel]
+        packets.newest[channel] = max(arrived, packets.newest[channel])
     return stray
 
 
@@ -176,18 +170,18 @@ def hold_triggered(wires: Wires, first: int, last: int, step: int) -> None:
         triggers.fired[triggers.group[k]] += triggers.arrival[at] != 0.0 and not change <= triggers.threshold[at]
     for k in range(first, last):
         channel, own, fired = triggers.channel[k], triggers.queue_at[k], triggers.fired[triggers.group[k]] > 0.0
-        queue, depth, state = packets.queue_at[channel], packets.depth[channel], channel * PACKET_FIELDS
+        queue, depth = packets.queue_at[channel], packets.depth[channel]
         newest = step - packets.delay[channel]
         if not fired:
             packets.values[queue + newest % depth] = math.nan
-        packets.state[state + FATE] = (
+        packets.fate[channel] = (
             IDLE if not fired else DELIVERED if triggers.arrival[own + newest % depth] > 0.0 else DROPPED
         )
-        packets.state[state + FRESH], wires.memory[packets.held_at + channel] = 0.0, triggers.base[k]
-        for sent_at in range(newest, max(step - depth, int(packets.state[state + NEWEST]) - 1), -1):
+        packets.fresh[channel], wires.memory[packets.held_at + channel] = 0.0, triggers.base[k]
+        for sent_at in range(newest, max(step - depth, int(packets.newest[channel]) - 1), -1):
             value = packets.values[queue + sent_at % depth]
             if triggers.arrival[own + sent_at % depth] == step + 1 and value == value:
-                packets.state[state + FRESH] = sent_at + 1
+                packets.fresh[channel] = sent_at + 1
                 wires.memory[packets.held_at + channel] = altered(packets, channel, sent_at, value)
                 break
 
@@ -201,13 +195,13 @@ def hold_packets(wires: Wires, direction: int, tick: int, stages: int) -> None:
         return
     step, depth, now = tick // stages, 1, 0
     for channel in range(first, last):
-        queue, state, held = packets.queue_at[channel], channel * PACKET_FIELDS, packets.held_at + channel
+        queue, held = packets.queue_at[channel], packets.held_at + channel
         if packets.depth[channel] != depth:
             depth, now = packets.depth[channel], wrapped(step, packets.depth[channel])
         packets.values[queue + around(now - packets.delay[channel], depth)] = wires.memory[packets.source[channel]]
         if triggers.count and packets.trigger[packets.model[channel]] >= 0:
             continue
-        fresh, sent_at = packets.state[state + FRESH], int(packets.state[state + NEWEST]) - 1
+        fresh, sent_at = packets.fresh[channel], int(packets.newest[channel]) - 1
         value = packets.values[queue + around(now - min(max(step - sent_at, 0), depth - 1), depth)]
         if packets.altered and fresh:
             value = altered(packets, channel, sent_at, value)

@@ -87,6 +87,7 @@ class Packets(Struct):
     up_count: int  # these channels come first
     stream: Ints  # of each channel's draws, from the seed, the link and the direction
     altered: bool  # some value is rounded, or gets noise
+    has_outages: bool
     uneven: bool  # some packet may take longer than its line
     model: Ints
     delay: Ints
@@ -94,15 +95,22 @@ class Packets(Struct):
     queue_at: Ints
     source: Ints
     held_at: int
-    state: Floats
+    newest: Floats  # these six are `PACKET_STATE`
+    fresh: Floats
+    bursting: Floats
+    fate: Floats
+    sent: Floats
+    lost: Floats
+    loss: Floats  # the chance of it for the first packet, and then after each fate
+    after_loss: Floats
+    after_delivery: Floats
+    period_end: Ints  # where the channels end that follow this one with its period
     due: Floats  # by step of arrival: 1 + the step at which the packet was sent, or 0
     values: Floats  # by step of sending
     noise_stream: Ints  # from the lane in the place of the link
     triggers: Triggers
     period: Ints  # these run along the models
     jitter: Floats
-    loss: Floats
-    burst: Floats
     quantum: Floats
     varying: Ints
     lead: Ints

@@ -16,7 +16,7 @@ from ...agents.model import PERTURBED
 from ...agents.network import Network
 from ..kernels.structs import Batching, Packets, Taps, Triggers
 from .lines import DelayLines
-from .model import DOWN, DROPPED, FATE, IDLE, LOST, PACKET_FIELDS, SENT, TAPS, UP, Links
+from .model import DOWN, DROPPED, FATE, IDLE, LOST, PACKET_FIELDS, PACKET_STATE, SENT, TAPS, UP, Links
 
 SLOTS_PER_LANE = 9  # at most: sent, received, delayed, and held or interpolated in each direction, and a wave price
 _PROMPT, _BATCHED, _HERE = range(3)
@@ -73,6 +73,7 @@ class Channels:
 
         # A message goes to a slot at once, or else at the end of its stage straight into the outbox or into a line.
         self.sent, self.outbox_column, self.line_row, self.arrival, self._column = np.full((5, *self.delay.shape), -1)
+        self._packet_state = np.zeros((PACKET_FIELDS, 0))
         self._line, self.closing = np.full(self.delay.shape, -1), np.array([-1])
         if len(self.lanes) or not _NO_CHANNELS:
             sent, batching = [self._place_sent(each) for each in (UP, DOWN)], self._place_received(lookahead * stages)
@@ -189,27 +190,32 @@ class Channels:
         triggers = Triggers(
             len(own), up_count, own, group, fired, last, base, starts(depth[own]), queues[0], queues[1], counts
         )
+        chosen, self._packet_state = links.packets[direction, listed], np.zeros((PACKET_FIELDS, len(listed)))
+        ends = np.flatnonzero(np.diff(column("period")[chosen], append=0)) + 1
         return Packets(
             count=len(listed),
             up_count=int((direction == UP).sum()),
             stream=_stream(0, links.seed[listed], key),
             altered=any(model.quantum or model.noise for model in models),
+            has_outages=any(len(model.outages) for model in models),
             uneven=any(model.spread or len(model.trace) for model in models),
-            model=links.packets[direction, listed],
+            model=chosen,
             delay=links.delay[direction, listed],
             depth=depth,
             queue_at=starts(depth),
             source=source,
             held_at=held.start,
-            state=np.zeros((len(listed), PACKET_FIELDS)),
+            **dict(zip(PACKET_STATE, self._packet_state, strict=True)),
+            loss=column("loss")[chosen],
+            after_loss=column("after_loss")[chosen],
+            after_delivery=column("after_delivery")[chosen],
+            period_end=ends.repeat(np.diff(ends, prepend=0)),
             due=np.zeros(depth.sum()),
             values=np.zeros(depth.sum()),
             noise_stream=_stream(1, links.seed[listed], 2 * links.number[listed] + direction),
             triggers=triggers,
             period=column("period").astype(np.int64),
             jitter=column("jitter"),
-            loss=column("loss"),
-            burst=column("burst"),
             quantum=column("quantum"),
             varying=slot("varying"),
             lead=column("lead").astype(np.int64),
@@ -230,7 +236,7 @@ class Channels:
 
     def traffic_by_channel(self, chosen: Ints | slice = slice(None), under_way: bool = False) -> Floats:
         """Within a step that is `under_way`, its own packets count too."""
-        state = self.packets.state[chosen].T
+        state = self._packet_state[:, chosen]
         counts = state[[SENT, LOST]] + ([state[FATE] != IDLE, state[FATE] == DROPPED] if under_way else 0.0)
         return np.asarray(self._links.counted[self.packet_lanes[chosen]] * counts)
 
@@ -270,8 +276,8 @@ class Channels:
 
         begin = (begin[:-1] + ticks)[self._links.packets[here] >= 0]
         cells.append((self.memory, packets.held_at + np.arange(packets.count), begin))
-        fields = spans(begin + 1, np.full(packets.count, PACKET_FIELDS))
-        cells.append((packets.state.reshape(-1), np.arange(len(fields)), fields))
+        fields = begin + 1 + np.arange(PACKET_FIELDS)[:, None]
+        cells.append((self._packet_state.reshape(-1), np.arange(fields.size), fields.ravel()))
         owner, age = owners(packets.depth), spans(0 * packets.depth, packets.depth)
         # A trigger adds two numbers before the queues, and two queues.
         more = np.bincount(triggers.channel, minlength=packets.count)[owner]

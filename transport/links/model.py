@@ -21,8 +21,8 @@ UP, DOWN = 0, 1  # ω from node to edge; ψ from edge to node
 TAPS = 4  # the steps between which a delay is interpolated
 
 # A packet channel's own numbers, which its two queues follow in a checkpoint.
-NEWEST, FRESH, BURSTING, FATE, SENT, LOST = range(6)
-PACKET_FIELDS = 6
+PACKET_STATE = ("newest", "fresh", "bursting", "fate", "sent", "lost")
+PACKET_FIELDS, (FATE, SENT, LOST) = len(PACKET_STATE), map(PACKET_STATE.index, ("fate", "sent", "lost"))
 BY_LANE = ("link", "counted", "number", "seed", "delay", "fraction", "packets", "impedance", "bandwidth")
 # What became of the latest packet.
 IDLE, DELIVERED, DROPPED = 0.0, 1.0, 2.0
@@ -42,6 +42,15 @@ class PacketModel:
     noise: float = 0.0
     trigger: int = -1  # which function of time is the threshold, or -1
     trace: Floats = field(default_factory=lambda: NO_FLOATS)  # latencies in steps; NaN for a lost packet
+
+    @property
+    def after_loss(self) -> float:
+        """The chance of losing the next packet too, in a two-state chain with the given mean run and share."""
+        return 1.0 - 1.0 / self.burst if self.burst else self.loss
+
+    @property
+    def after_delivery(self) -> float:
+        return self.loss / (self.burst * (1.0 - self.loss)) if self.burst else self.loss
 
 
 def _none() -> Ints:
