@@ -89,12 +89,12 @@ class Plan:
             schedule = make_schedule(
                 run, step, *sizes, on_disk, self._frequency if problem.varies else None, self.notes
             )
-            self.schedule = replace(schedule, samples=samples or schedule.samples)
+            self.schedule = replace(schedule, samples=samples) if samples else schedule
         self.first_step, self._own_notes = step, self.notes[len(problem.notes) :]
         self._lanes: Mask | None = None  # those that are present, of the whole network's
         self.grid = self.schedule.samples  # the whole run's, in the plan of an epoch too
 
-    @property
+    @cached_property
     def form(self) -> tuple[Hashable, ...]:
         """With that of the problem, it fixes the layout of a record unless there are triggers."""
         return form_of_the_agents(self.network), form_of_the_links(self.links), len(self.links.varying)
@@ -102,6 +102,7 @@ class Plan:
     def _copy(self) -> Plan:
         plan = object.__new__(Plan)
         vars(plan).update(vars(self))
+        vars(plan).pop("form", None)
         return plan
 
     def _lay_out(self) -> None:

@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from itertools import islice
+from typing import Any, TypeVar
 
 from ...agents.joining import form_of_the_problem
 from ...agents.kernels.tiles import WHOLE
 from ...scenario.document import Scenario
 from ...scenario.errors import ScenarioError
 from ...scenario.problem import Builder, Problem
+from ...scenario.statement import APART_FROM_THE_STATEMENT
 from ..options import Options
 from ..plan import Plan
 from .joined import MOST_SAMPLE_BYTES, JoinedRuns
 from .run import carry_out
 from .shared_optimum import SharedOptimum
 
+A = TypeVar("A")
+B = TypeVar("B")
 Result = dict[str, Any] | ScenarioError
 Variants = Iterable[tuple[int, Mapping[str, Any]]]
 Block = list[tuple[int, Plan]]
 
 # The members of one model have at most so many numbers in their records, and so many in their data.
 _MOST_MEMBERS, _RECORD_NUMBERS, _DATA_NUMBERS = 256, 50_000, 4_000_000
-_FEWEST_MEMBERS, _FEWEST_TO_SHARE = 3, 16
+_FEWEST_MEMBERS, _FEWEST_TO_SHARE, _PLANNED_AT_ONCE = 3, 16, 64
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _LIKELY_STEPS = 4096  # of a run without a horizon
 
@@ -62,6 +66,16 @@ def most_members(plan: Plan) -> int:
     return most if (most := min(_MOST_MEMBERS, in_a_tile, *room)) >= _FEWEST_MEMBERS else 1
 
 
+def _each(task: Callable[[A], B], items: list[tuple[int, A]], faulty: list[tuple[int, Result]]) -> list[tuple[int, B]]:
+    done = []
+    for key, item in items:
+        try:
+            done.append((key, task(item)))
+        except ScenarioError as error:
+            faulty.append((key, error))
+    return done
+
+
 @contextmanager
 def _collecting_seldom() -> Iterator[None]:
     """Summaries are many small objects that live on. Searching them for garbage would take a quarter of the time."""
@@ -80,21 +94,24 @@ class ManyRuns:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._build = scenario, Builder()
-        self._latest: Plan | None = None
-        self._latest_form: int | None = None  # if it can be joined
+        self._latest: tuple[Plan, int | None] | None = None
         self._forms: dict[Hashable, int] = {}
         self._stated: tuple[object, int] = (None, 0)  # the latest problem, and its form
         self._seen: tuple[object, int] = (None, 0)  # the latest problem, and how many runs have stated it
         self._optimum: SharedOptimum | None = None
 
     def plan(self, settings: Mapping[str, Any]) -> Plan:
-        problem, like = self._build(self._scenario.set(settings)), self._latest
+        return self._planned(self._build(self._scenario.set(settings)))[0]
+
+    def _planned(self, problem: Problem) -> tuple[Plan, int | None]:
+        """With its form, if it can be joined."""
+        like, form = self._latest or (None, None)
         if like and (plan := like.with_other_gains(problem)) and problem.preset == like.problem.preset:
-            self._latest = plan
+            self._latest = plan, form
         else:
-            self._latest = plan = Plan(problem, like=like)
-            self._latest_form = self._form_of(plan) if _can_join(plan) else None
-        return plan
+            plan = Plan(problem, like=like)
+            self._latest = plan, self._form_of(plan) if _can_join(plan) else None
+        return self._latest
 
     def _form_of(self, plan: Plan) -> int:
         if self._stated[0] is not plan.problem.shapes:
@@ -133,20 +150,23 @@ class ManyRuns:
         yield from ([(key, self._alone(plan.problem))] for key, plan in alone)
 
     def _run(self, variants: Variants) -> Iterator[list[tuple[int, Result]]]:
-        waiting: dict[int, tuple[int, Block]] = {}
-        for key, settings in variants:
-            try:
-                plan = self.plan(settings)
-            except ScenarioError as error:
-                yield [(key, error)]
-                continue
-            if (form := self._latest_form) is None:
-                yield [(key, self._alone(plan.problem))]
-                continue
-            most, runs = waiting.get(form) or waiting.setdefault(form, (most_members(plan), []))
-            runs.append((key, plan))
-            if len(runs) >= most:
-                yield from self._together(waiting.pop(form)[1])
+        waiting, left, most, alike = dict[int, tuple[int, Block]](), iter(variants), 1, False
+        # One task for many variants keeps its code in the processor's cache. Those that may be large go singly.
+        while batch := list(islice(left, min(most, _PLANNED_AT_ONCE) if alike else 1)):
+            alike = all(key.partition(".")[0] in APART_FROM_THE_STATEMENT for key in batch[-1][1])
+            faulty: list[tuple[int, Result]] = []
+            scenarios = _each(self._scenario.set, batch, faulty)
+            planned = _each(self._planned, _each(self._build, scenarios, faulty), faulty)
+            yield from [faulty] * bool(faulty)
+            for key, (plan, form) in planned:
+                if form is None:
+                    most = 1
+                    yield [(key, self._alone(plan.problem))]
+                    continue
+                most, runs = waiting.get(form) or waiting.setdefault(form, (most_members(plan), []))
+                runs.append((key, plan))
+                if len(runs) >= most:
+                    yield from self._together(waiting.pop(form)[1])
         for _, runs in waiting.values():
             yield from self._together(runs)
 
