@@ -87,3 +87,16 @@ transposed: Callable[[Block], Block] = intrinsic(_transposed)
 @elementwise
 def add_to(array: Floats, at: int, terms: Vector) -> None:
     store(array, at, load(array, at) + terms)
+
+
+@elementwise
+def load_block(array: Floats, at: tuple[int, int, int, int]) -> Block:
+    return load(array, at[0]), load(array, at[1]), load(array, at[2]), load(array, at[3])
+
+
+@elementwise
+def store_block(array: Floats, at: tuple[int, int, int, int], block: Block) -> None:
+    store(array, at[0], block[0])
+    store(array, at[1], block[1])
+    store(array, at[2], block[2])
+    store(array, at[3], block[3])

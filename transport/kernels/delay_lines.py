@@ -11,7 +11,7 @@ from ...agents.arrays import Floats
 from ...agents.kernels.jit import elementwise, kernel, prefetch
 from ...agents.kernels.runge_kutta import Stage, advance
 from ...agents.kernels.signals import add_into, add_up, scale_into
-from ...agents.kernels.vectors import load, store, transposed
+from ...agents.kernels.vectors import load, load_block, store, store_block, transposed
 from .structs import LOOK_AHEAD, Extensions, Filter, Lines, Wires
 
 
@@ -60,24 +60,16 @@ def pass_through_extensions(wires: Wires) -> None:
     c = next_row(lines, 0, b)
     d = next_row(lines, 0, c)
     line, ring = lines.ring, rings.ring
-    # All loads go before the stores, or else each would wait for a store's address.
     for k in range(0, extensions.count, 4):
-        p, q = oldest(extensions, k), oldest(extensions, k + 1)
-        r, s = oldest(extensions, k + 2), oldest(extensions, k + 3)
+        places = oldest(extensions, k), oldest(extensions, k + 1), oldest(extensions, k + 2), oldest(extensions, k + 3)
         for ahead in range(LOOK_AHEAD - 4, LOOK_AHEAD):
             prefetch(ring, oldest(extensions, k + ahead))
-        w, x, y, z = transposed((load(line, a + k), load(line, b + k), load(line, c + k), load(line, d + k)))
-        leaving = transposed(
-            (load(ring, p) if p else w, load(ring, q) if q else x, load(ring, r) if r else y, load(ring, s) if s else z)
-        )
-        store(ring, p, w)
-        store(ring, q, x)
-        store(ring, r, y)
-        store(ring, s, z)
-        store(line, a + k, leaving[0])
-        store(line, b + k, leaving[1])
-        store(line, c + k, leaving[2])
-        store(line, d + k, leaving[3])
+        rows = a + k, b + k, c + k, d + k
+        newest = transposed(load_block(line, rows))
+        store_block(ring, (0, 4, 8, 12), newest)  # Those with no extension find their own values here.
+        leaving = load_block(ring, places)
+        store_block(ring, places, newest)
+        store_block(line, rows, transposed(leaving))
 
 
 @kernel

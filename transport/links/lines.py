@@ -17,11 +17,11 @@ def _rings(ticks: Ints, width: Ints, prompt: int, source_at: Ints, result_at: In
 
 
 def _extensions(steps: Ints) -> Extensions:
-    """`steps` has the length of each channel's. Those of no length all point to the first place."""
+    """`steps` has the length of each channel's. Some have no length, and share the first four places."""
     lengths, group, counts = np.unique(steps, return_inverse=True, return_counts=True)
     column = np.empty(len(steps), np.int64)
     column[group.argsort(kind="stable")] = spans(0 * counts, counts)
-    column, counts = column * (steps > 0), np.where(lengths > 0, counts, 2)
+    column, counts = np.where(steps > 0, column, np.arange(len(steps)) % 4), np.where(lengths > 0, counts, 4)
     rings = _rings(np.maximum(lengths, 1), EXTENDED_STAGES * counts, 0, 0 * counts, 0 * counts)
     places = np.pad([group, EXTENDED_STAGES * column], ((0, 0), (0, LOOK_AHEAD))).astype(np.uint32)
     return Extensions(len(steps), places[0], places[1], rings)
