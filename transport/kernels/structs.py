@@ -9,7 +9,7 @@ from ...agents.arrays import Floats, Indices, Ints
 from ...agents.kernels.structs import States, Sums
 
 EXTENDED_STAGES = 4  # one vector
-LOOK_AHEAD = 64  # channels, by which the cache is told what comes
+LOOK_AHEAD = 24  # channels, by which the cache is told what comes
 
 
 @dataclass
