@@ -76,7 +76,7 @@ def count_packets(wires: Wires, step: int) -> None:
             triggers.sent[k] += 1.0
             triggers.last[k] = packets.values[packets.queue_at[channel] + (step - 1 - packets.delay[channel]) % depth]
         packets.newest[channel] = max(packets.newest[channel], packets.fresh[channel])
-        triggers.base[k] = wires.memory[packets.held_at + channel]
+        triggers.base[k] = wires.memory[packets.held[channel]]
     # A packet counts once the step that it began has been taken.
     for channel in range(packets.count):
         fate = packets.fate[channel]
@@ -177,12 +177,12 @@ def hold_triggered(wires: Wires, first: int, last: int, step: int) -> None:
         packets.fate[channel] = (
             IDLE if not fired else DELIVERED if triggers.arrival[own + newest % depth] > 0.0 else DROPPED
         )
-        packets.fresh[channel], wires.memory[packets.held_at + channel] = 0.0, triggers.base[k]
+        packets.fresh[channel], wires.memory[packets.held[channel]] = 0.0, triggers.base[k]
         for sent_at in range(newest, max(step - depth, int(packets.newest[channel]) - 1), -1):
             value = packets.values[queue + sent_at % depth]
             if triggers.arrival[own + sent_at % depth] == step + 1 and value == value:
                 packets.fresh[channel] = sent_at + 1
-                wires.memory[packets.held_at + channel] = altered(packets, channel, sent_at, value)
+                wires.memory[packets.held[channel]] = altered(packets, channel, sent_at, value)
                 break
 
 
@@ -195,7 +195,7 @@ def hold_packets(wires: Wires, direction: int, tick: int, stages: int) -> None:
         return
     step, depth, now = tick // stages, 1, 0
     for channel in range(first, last):
-        queue, held = packets.queue_at[channel], packets.held_at + channel
+        queue, held = packets.queue_at[channel], packets.held[channel]
         if packets.depth[channel] != depth:
             depth, now = packets.depth[channel], wrapped(step, packets.depth[channel])
         packets.values[queue + around(now - packets.delay[channel], depth)] = wires.memory[packets.source[channel]]

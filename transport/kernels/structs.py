@@ -94,7 +94,7 @@ class Packets(Struct):
     depth: Ints
     queue_at: Ints
     source: Ints
-    held_at: int
+    held: Ints
     newest: Floats  # these six are `PACKET_STATE`
     fresh: Floats
     bursting: Floats

@@ -8,6 +8,7 @@ delay and then by lane, so a frame is a plain run of numbers.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -149,6 +150,13 @@ class Channels:
         pairs, pair = np.unique(receiver * count + self._receiver[::-1].flat[chosen] + 1, return_inverse=True)
         return receiver, pair - pairs.searchsorted(receiver * count)
 
+    def _arrive_anew(self, chosen: Ints) -> Ints:
+        """In slots of their own, in their receivers' order."""
+        place = self.take(len(chosen))
+        if len(chosen):
+            self.arrival.flat[chosen[np.lexsort(self._by_receiver(chosen))]] = np.arange(place.start, place.stop)
+        return self.arrival.take(chosen)
+
     def _place_lines(self) -> DelayLines:
         chosen = np.flatnonzero(self.receives & (self.delay > 0))
         chosen = chosen[np.lexsort(self._by_receiver(chosen))]
@@ -173,10 +181,10 @@ class Channels:
         links, models = self._links, self._links.models
         direction, listed = np.nonzero(self.receives[:, self.listed] & (links.packets >= 0))
         self.packet_lanes = listed
-        depth, carried, held = links.queue_depth()[direction, listed], self.listed[listed], self.take(len(listed))
-        source = self.arrival[direction, carried]
-        self.arrival[direction, carried] = np.arange(held.start, held.stop)
+        depth, carried = links.queue_depth()[direction, listed], self.listed[listed]
+        source, held = self.arrival[direction, carried], self._arrive_anew(direction * len(self.lanes) + carried)
 
+        @cache
         def column(name: str) -> Floats:
             return np.array([getattr(model, name) for model in models], np.float64)
 
@@ -204,7 +212,7 @@ class Channels:
             depth=depth,
             queue_at=starts(depth),
             source=source,
-            held_at=held.start,
+            held=held,
             **dict(zip(PACKET_STATE, self._packet_state, strict=True)),
             loss=column("loss")[chosen],
             after_loss=column("after_loss")[chosen],
@@ -244,9 +252,7 @@ class Channels:
         """Start each listed channel, by direction and lane, as if it had always carried one value."""
         result, here = np.zeros(len(self.memory)), self.receives[:, self.listed]
         result[self.arrival[:, self.listed][here]] = values[here]
-        held = slice(self.packets.held_at, self.packets.held_at + self.packets.count)
-        self.memory[held] = result[held]
-        result[self.packets.source] = result[held]
+        self.memory[self.packets.held] = result[self.packets.source] = result[self.packets.held]
         result[self.taps.source] = result[self.taps.result_at :][: self.taps.count]
         self.taps.ring[:] = np.tile(result[self.taps.source], TAPS * self._stages)
         self.lines.fill(result)
@@ -275,7 +281,7 @@ class Channels:
         cells.append((self.taps.ring, row * self.taps.count + owner, first[owner] + age))
 
         begin = (begin[:-1] + ticks)[self._links.packets[here] >= 0]
-        cells.append((self.memory, packets.held_at + np.arange(packets.count), begin))
+        cells.append((self.memory, packets.held, begin))
         fields = begin + 1 + np.arange(PACKET_FIELDS)[:, None]
         cells.append((self._packet_state.reshape(-1), np.arange(fields.size), fields.ravel()))
         owner, age = owners(packets.depth), spans(0 * packets.depth, packets.depth)
