@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ...agents.joining import form_of_the_problem
 from ...agents.kernels.tiles import WHOLE
 from ...scenario.document import Scenario
@@ -30,6 +32,9 @@ Block = list[tuple[int, Plan]]
 _MOST_MEMBERS, _RECORD_NUMBERS, _DATA_NUMBERS = 256, 50_000, 4_000_000
 _FEWEST_MEMBERS, _FEWEST_TO_SHARE, _PLANNED_AT_ONCE = 3, 16, 64
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+# glibc keeps free memory up to twice the largest array that it has freed, of those under 32 MB. One block's samples
+# must fit in that, or else each block pays the system for fresh pages, which is up to a quarter of its time.
+_LARGE_ARRAY_BYTES, _BLOCK_BYTES = 31 << 20, 48 << 20
 _LIKELY_STEPS = 4096  # of a run without a horizon
 
 
@@ -60,7 +65,7 @@ def most_members(plan: Plan) -> int:
     schedule, size = plan.schedule, plan.layout.size
     samples = len(schedule.samples.within(0, _likely_steps(plan), MOST_SAMPLE_BYTES // (8 * size))) + 2
     data = sum(each.data.size for each in plan.model.functions) + plan.links.state_sizes(plan.stages).sum()
-    room = (MOST_SAMPLE_BYTES // (16 * size * samples), _RECORD_NUMBERS // size, _DATA_NUMBERS // (int(data) + 1))
+    room = (_BLOCK_BYTES // (8 * size * samples), _RECORD_NUMBERS // size, _DATA_NUMBERS // (int(data) + 1))
     # In one tile, all are at the same stage when one of them blows up.
     in_a_tile = WHOLE // (len(plan.model.column_node) + len(plan.model.row_edge))
     return most if (most := min(_MOST_MEMBERS, in_a_tile, *room)) >= _FEWEST_MEMBERS else 1
@@ -172,5 +177,6 @@ class ManyRuns:
 
     def __call__(self, variants: Variants) -> Iterator[list[tuple[int, Result]]]:
         """Each has its settings. Gives its summary, or what is wrong with it, with the others that finish at once."""
+        np.empty(_LARGE_ARRAY_BYTES, np.uint8)  # Only to be freed, untouched.
         with _collecting_seldom():
             yield from self._run(variants)

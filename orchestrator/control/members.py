@@ -95,6 +95,12 @@ class Cohort:
         self.members, self._shared = members, shared
         self.plan, self.places = _stacked_plan(members), np.array([each.places for each in members])
 
+    def _stacked(self, some: Sequence[Member]) -> tuple[Plan, Ints]:
+        """They keep their order."""
+        if len(some) == len(self.members):
+            return self.plan, self.places
+        return _stacked_plan(some), np.array([each.places for each in some])
+
     def judge(self, state: Floats, step: int) -> tuple[Floats, list[list[Any]], list[bool]]:
         """By member: its share of the joined record, its residuals, and whether it is known to be near the optimum."""
         plan, time = self.plan, self.plan.schedule.elapsed(step)
@@ -104,7 +110,7 @@ class Cohort:
 
     def cut_short(self, faulty: Sequence[Member], joined: Samples) -> list[Member]:
         """End each at its last sound sample. Gives those that a run alone would leave at that."""
-        plan, places = _stacked_plan(faulty), np.array([each.places for each in faulty])
+        plan, places = self._stacked(faulty)
         steps = plan.schedule.steps_at(np.concatenate([times for times, _ in joined.blocks(0, joined.count)]))
         ticks = [each.fault.tick for each in faulty if each.fault]
         counts = (steps * plan.stages).searchsorted(ticks, "right")
@@ -137,7 +143,7 @@ class Cohort:
             plan, places, reference = members[0].plan, members[0].places, references[0]
             residuals = kkt.Residuals(*np.transpose([each.convergence.residuals for each in members]))
             if len(members) > 1:
-                plan, places = _stacked_plan(members), np.array([each.places for each in members])
+                plan, places = self._stacked(members)
                 reference = _stacked_reference(references)
             samples = MemberSamples(joined, places, members[0].kept)
             if len(members) > 1 and members[0].kept:

@@ -155,7 +155,7 @@ class Channels:
         place = self.take(len(chosen))
         if len(chosen):
             self.arrival.flat[chosen[np.lexsort(self._by_receiver(chosen))]] = np.arange(place.start, place.stop)
-        return self.arrival.take(chosen)
+        return np.asarray(self.arrival.take(chosen))
 
     def _place_lines(self) -> DelayLines:
         chosen = np.flatnonzero(self.receives & (self.delay > 0))
