@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...agents.arrays import Floats, Ints, Mask, aligned, owners, spans, starts
+from ...agents.arrays import Floats, Ints, Mask, aligned, spans, starts
 from ..kernels.structs import EXTENDED_STAGES, LOOK_AHEAD, Extensions, Lines
 
 # Rings for each length pay while this many neighbouring channels, on average, have the same.
@@ -69,20 +69,33 @@ class DelayLines:
 
     def cells(self, channels: Ints, begin: Ints, tick: int) -> list[tuple[Floats, Ints, Ints]]:
         """What these hold after a tick, oldest first: the arrays, places there, and places counted on from `begin`."""
-        lines, rings, lengths = self.lines, self.extensions.rings, (self._ticks + self._extra)[channels]
-        channel, due, saved = channels[owners(lengths)], tick + 1 + spans(0 * lengths, lengths), spans(begin, lengths)
-        group, extra = self._group[channel], self._extra[channel]
-        # What is due within the step has left the extension, and what is due after all that it holds has yet to enter.
-        after_the_step = due - (tick + -tick % self._stages)
-        row = (due - extra * (after_the_step > extra)) % self._ticks[channel]
-        places = lines.ring_at[group] + row * lines.width[group] + self._column[channel]
-        if not self.extensions.count:
-            return [(lines.ring, places, saved)]
-        inside: Mask = (after_the_step > 0) & (after_the_step <= extra)
-        column, (step, stage) = self._column[channel[inside]], np.divmod(due[inside] - 1, self._stages)
-        group = self.extensions.group[column]
-        further = rings.ring_at[group] + step % rings.ticks[group] * rings.width[group] + self.extensions.column[column]
-        return [(lines.ring, places[~inside], saved[~inside]), (rings.ring, further + stage, saved[inside])]
+        lines, extensions, stages = self.lines, self.extensions, self._stages
+        group, column, ticks, extra = (each[channels] for each in (self._group, self._column, self._ticks, self._extra))
+        # What is due within the step has left the extension already.
+        early, zero = -tick % stages, np.zeros(len(channels), np.int64)
+        cells = [
+            (lines.ring, _places(lines, group, column, first, counts), spans(saved, counts))
+            for first, counts, saved in (
+                (tick + 1, zero + early, begin),
+                (tick + 1 + early, ticks - early, begin + early + extra),
+            )
+        ]
+        if (own := extra > 0).any():
+            group, column = (each[column[own]].astype(np.int64) for each in (extensions.group, extensions.column))
+            places = _places(extensions.rings, group, column, (tick + early) // stages, extra[own] // stages)
+            cells.append(
+                (extensions.rings.ring, (places[:, None] + np.arange(stages)).ravel(), spans(begin + early, extra))
+            )
+        return cells
+
+
+def _places(lines: Lines, group: Ints, column: Ints, first: int, counts: Ints) -> Ints:
+    """Of so many values in each of these columns, from one row on."""
+    places = spans(np.full(len(counts), first), counts)
+    places %= lines.ticks[group].repeat(counts)
+    places *= lines.width[group].repeat(counts)
+    places += (lines.ring_at[group] + column).repeat(counts)
+    return places
 
 
 def _fill(lines: Lines, values: Floats, first: Ints) -> None:
