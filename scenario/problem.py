@@ -180,9 +180,9 @@ def _equip(
     notes += stated.notes
     reader, is_rule = DataReader(scenario, notes, stated.sources.reader.files), tables.algorithm.is_rule
     links = link_settings(tables, edges, names, topology.unplaced or (family.unplaced if family else []), reader)
-    preset, rule = tables.algorithm.preset or ("rule" if is_rule else family.preset if family else "feedforward"), None
     if basis.shapes is None:
-        basis = replace(basis, shapes=shapes, lag=links.lag() if links and (preset in SCALED or tables.event) else 0.0)
+        basis = replace(basis, shapes=shapes, lag=links.lag() if links else 0.0)
+    preset, rule = tables.algorithm.preset or ("rule" if is_rule else family.preset if family else "feedforward"), None
     rules = GainRules(
         preset, tables, (groups.own, edges.own), stated.weight_of_edge, nodes.curvature, epigraphs, basis.lag
     )

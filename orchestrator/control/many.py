@@ -162,7 +162,8 @@ class ManyRuns:
             faulty: list[tuple[int, Result]] = []
             scenarios = _each(self._scenario.set, batch, faulty)
             planned = _each(self._planned, _each(self._build, scenarios, faulty), faulty)
-            yield from [faulty] * bool(faulty)
+            if faulty:
+                yield faulty
             for key, (plan, form) in planned:
                 if form is None:
                     most = 1

@@ -145,15 +145,13 @@ def test_distance_names_the_nodes_that_it_cannot_place(tmp_path):
     assert "fallback" in check(scenario | {"links": {"delay": "distance", "fallback": 0.002}})["warnings"][-1]
 
 
-def mixed_delays(longest, **tables):
+def mixed_delays(longest):
     lengths = np.random.default_rng(longest).integers(1, longest + 1, (41, 2))
     edges = {
         f"{i}->{(i + 1) % 41}": {"links": {"delay": STEP * out, "to_node": {str(i): {"delay": STEP * back}}}}
         for i, (out, back) in enumerate(lengths.tolist())
     }
-    return (
-        ring(41, edge=edges, algorithm={"equality": {"b": 0.3, "d": 0.1}}, run={"step": STEP, "horizon": 2.0}) | tables
-    )
+    return ring(41, edge=edges, algorithm={"equality": {"b": 0.3, "d": 0.1}}, run={"step": STEP, "horizon": 2.0})
 
 
 MIXED = {

@@ -33,7 +33,7 @@ def uniform(word: np.uint64) -> float:
     return float(np.int64(word >> np.uint64(11))) * 2.0**-53
 
 
-@kernel
+@elementwise
 def draw(packets: Packets, channel: int, counter: int) -> float:
     return uniform(scramble(np.uint64(packets.stream[channel]), counter))
 
@@ -93,7 +93,7 @@ def draw_losses(packets: Packets, first: int, last: int, number: int) -> None:
     )
     for channel in range(first, last):
         chance = choose(packets.bursting[channel] > 0.0, after_loss[channel], after_delivery[channel])
-        lost = uniform(scramble(np.uint64(packets.stream[channel]), 2 * number)) < chance
+        lost = draw(packets, channel, 2 * number) < chance
         packets.bursting[channel], packets.fate[channel] = choose(lost, 1.0, 0.0), choose(lost, DROPPED, DELIVERED)
 
 

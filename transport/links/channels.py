@@ -140,26 +140,25 @@ class Channels:
             capacity, np.zeros(1, np.int64), sent, np.zeros((capacity, sent)), received, np.zeros((capacity, received))
         )
 
-    def _by_receiver(self, chosen: Ints) -> tuple[Ints, Ints]:
-        """Keys that put every receiver's first sender before any second one, so that sums can go in bands.
+    def _by_receiver(self, chosen: Ints) -> Ints:
+        """These channels, with every receiver's first sender before any second one, so that sums can go in bands.
 
         The lanes of one link stay side by side, which rules rely on.
         """
         count = self._receiver.max(initial=0) + 2
         receiver = (self._receiver + np.array([[0], [count]])).flat[chosen]
         pairs, pair = np.unique(receiver * count + self._receiver[::-1].flat[chosen] + 1, return_inverse=True)
-        return receiver, pair - pairs.searchsorted(receiver * count)
+        return np.asarray(chosen[np.lexsort((receiver, pair - pairs.searchsorted(receiver * count)))])
 
     def _arrive_anew(self, chosen: Ints) -> Ints:
         """In slots of their own, in their receivers' order."""
         place = self.take(len(chosen))
         if len(chosen):
-            self.arrival.flat[chosen[np.lexsort(self._by_receiver(chosen))]] = np.arange(place.start, place.stop)
+            self.arrival.flat[self._by_receiver(chosen)] = np.arange(place.start, place.stop)
         return np.asarray(self.arrival.take(chosen))
 
     def _place_lines(self) -> DelayLines:
-        chosen = np.flatnonzero(self.receives & (self.delay > 0))
-        chosen = chosen[np.lexsort(self._by_receiver(chosen))]
+        chosen = self._by_receiver(np.flatnonzero(self.receives & (self.delay > 0)))
         self._line.flat[chosen] = np.arange(len(chosen))
         lines = DelayLines(
             self.delay.flat[chosen], self._column.flat[chosen], self._stages, self.take(len(chosen)).start

@@ -22,7 +22,8 @@ TAPS = 4  # the steps between which a delay is interpolated
 
 # A packet channel's own numbers, which its two queues follow in a checkpoint.
 PACKET_STATE = ("newest", "fresh", "bursting", "fate", "sent", "lost")
-PACKET_FIELDS, (FATE, SENT, LOST) = len(PACKET_STATE), map(PACKET_STATE.index, ("fate", "sent", "lost"))
+PACKET_FIELDS = len(PACKET_STATE)
+FATE, SENT, LOST = map(PACKET_STATE.index, ("fate", "sent", "lost"))
 BY_LANE = ("link", "counted", "number", "seed", "delay", "fraction", "packets", "impedance", "bandwidth")
 # What became of the latest packet.
 IDLE, DELIVERED, DROPPED = 0.0, 1.0, 2.0
