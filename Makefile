@@ -29,6 +29,7 @@ test-portable: $(VENV)/.test
 soak: $(VENV)/.test
 	$(BIN)/python tests/soak.py $(or $(COUNT),100) $(or $(FIRST),0)
 	$(BIN)/python tests/mixed_trials.py $(or $(SCENARIOS),2000) $(or $(FIRST),0)
+	$(BIN)/python tests/driven_trials.py $(or $(SCENARIOS),2000) $(or $(FIRST),0)
 
 # mypy wants a folder with the package's name.
 lint: $(VENV)/.test

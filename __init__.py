@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .scenario.errors import ScenarioError
     from .studies.certificates.certify import certify
     from .studies.compare import compare
+    from .studies.live import Live, RunEnded, start
     from .studies.load import load
     from .studies.margins.linearise import linearise
     from .studies.margins.margin import margin
@@ -25,7 +26,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Function",
+    "Live",
     "Result",
+    "RunEnded",
     "Scenario",
     "ScenarioError",
     "__version__",
@@ -37,6 +40,7 @@ __all__ = [
     "replay",
     "resume",
     "run",
+    "start",
     "sweep",
     "tune",
     "verify",
@@ -45,7 +49,9 @@ __all__ = [
 # Imported on first use, so that `saddlenet --help` and each worker start quickly.
 _HOMES = {
     "Function": "numerics.functions.callables",
+    "Live": "studies.live",
     "Result": "studies.result",
+    "RunEnded": "studies.live",
     "Scenario": "scenario.document.scenario",
     "ScenarioError": "scenario.errors",
     "certify": "studies.certificates.certify",
@@ -56,6 +62,7 @@ _HOMES = {
     "replay": "studies.replay",
     "resume": "studies.run",
     "run": "studies.run",
+    "start": "studies.live",
     "sweep": "studies.sweeps.sweep",
     "tune": "studies.tune",
     "verify": "studies.verify",

@@ -19,30 +19,46 @@ from ..numerics.functions.batches import Batch
 # The functions of a network, as sets by name.
 FunctionSets = dict[str, tuple[Batch, ...]]
 
+# A time within this share of a jump in a series is taken to be the time of that jump.
+ROUNDING_OF_A_JUMP = 1e-13
+
 
 @dataclass(frozen=True)
 class Series:
     """The time series of a scenario. Each is piecewise linear, and constant beyond its ends.
 
-    They lie end to end in `times` and `values`, and `start` says where each begins.
+    They lie end to end in `times` and `values`, and `start` says where each begins. Two points at one time make a
+    jump, and the series has the later value at that time.
     """
 
     start: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
     times: Floats = field(default_factory=lambda: NO_FLOATS)
     values: Floats = field(default_factory=lambda: NO_FLOATS)
 
+    def move(self, points: Ints, times: Floats, values: Floats) -> None:
+        """Give some points new times and values, in place. A simulator that has these series sees that at once."""
+        self.times[points] = times
+        self.values[points] = values
+
     def signals(self, time: float) -> Floats:
         """Return the time, followed by the value of each series then. The engine works out the same bits."""
         first = self.start[:-1]
         last = self.start[1:] - 1
-        series_of_point = owners(np.diff(self.start))
-        points_passed = np.bincount(series_of_point, self.times <= time, len(first)).astype(np.int64)
-        before = np.clip(first + points_passed - 1, first, last)
-        after = np.clip(first + points_passed, first, last)
+        # Bisect all the series at once, for the two points of each between which the time lies.
+        reached = time + ROUNDING_OF_A_JUMP * abs(time)
+        before = first - 1
+        after = last + 1
+        while (is_open := after - before > 1).any():
+            middle = (before + after) // 2
+            is_passed = self.times[middle] <= reached
+            before = np.where(is_open & is_passed, middle, before)
+            after = np.where(is_open & ~is_passed, middle, after)
+        before = np.maximum(before, first)
+        after = np.minimum(after, last)
         # Beyond the ends of a series both are the same point, and an infinite span then keeps the value constant.
         span = np.where(before < after, self.times[after] - self.times[before], np.inf)
-        rise = self.values[after] - self.values[before]
-        return np.append(time, self.values[before] + rise * ((time - self.times[before]) / span))
+        share = np.minimum(np.maximum((time - self.times[before]) / span, 0.0), 1.0)
+        return np.append(time, self.values[before] + (self.values[after] - self.values[before]) * share)
 
 
 class ModelledLanes(NamedTuple):

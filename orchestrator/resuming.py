@@ -49,11 +49,19 @@ def pick_up(
     course = checkpoint.course
     if not _makes_the_same_choices(problem, course):
         problem = build(scenario, outlines, course.conventions, course.params, course.scales)
-    epochs = Epochs(Plan(problem, on_disk=True, step=course.step, samples=course.grid, period=course.period))
+    epochs = epochs_on_course(problem, course, on_disk=True)
+    if problem.tables.run.driven:
+        # The samples also have room for what the program set last, or for events that it never came to.
+        epochs.width = max(epochs.width, len(checkpoint.record))
     _check_agents(epochs, checkpoint, folder.path)
     resume_epochs(epochs, checkpoint)
     _check_end(epochs, checkpoint)
     return epochs, checkpoint
+
+
+def epochs_on_course(problem: Problem, course: Course, on_disk: bool) -> Epochs:
+    """Plan a problem with the first step, the samples and the period of packets that an earlier run has had."""
+    return Epochs(Plan(problem, on_disk, step=course.step, samples=course.grid, period=course.period))
 
 
 def _newest_usable(folder: RunFolder, log: Log) -> Checkpoint | None:

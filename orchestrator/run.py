@@ -293,12 +293,22 @@ class Run:
 
     def _run_epochs(self, backend: Backend) -> Ending:
         """Step on workers that are up, from the latest checkpoint or else from the start."""
-        assert self._samples
-        outcome = self._outcome
-        start = self._checkpoint
-        self._go_back_to(start)
-        history = History(self._epochs, self._samples, self._progress.samples)
         recorder = Recorder()
+        loop = self._load_workers(backend, recorder)
+        self._interrupts.check()
+        # From here on, the first signal lets the run stop in good order.
+        self._interrupts.patient = True
+        try:
+            return self._begin(loop) or loop.run(self._interrupts.asked)
+        finally:
+            self._outcome.take(loop, recorder)
+            self._outcome.checkpoints = self._checkpoint_observer.seconds
+
+    def _load_workers(self, backend: Backend, recorder: Recorder) -> EpochLoop:
+        """Load the workers with the epoch of the latest checkpoint, or with the first, and return the loop to go on."""
+        assert self._samples
+        self._go_back_to(self._checkpoint)
+        history = History(self._epochs, self._samples, self._progress.samples)
         groups = Groups(backend, self._epochs, self._owner)
         loop = EpochLoop(groups, history, self._progress, self._driver_maker(history, recorder))
         if self._folder and self._must_accept_resumption:
@@ -306,18 +316,15 @@ class Run:
         # The samples after the checkpoint are dropped only now that the run is known to go on from it.
         self._samples.keep(self._progress.samples)
         self._history = history
-        self._interrupts.check()
-        # From here on, the first signal lets the run stop in good order.
-        self._interrupts.patient = True
-        try:
-            fault = loop.begin(start)
-            if not outcome.setup:
-                outcome.setup = time.perf_counter() - self._began
-            self._log("info", "stepping", length=loop.driver.state.schedule.step, workers=len(self._workers))
-            return fault or loop.run(self._interrupts.asked)
-        finally:
-            outcome.take(loop, recorder)
-            outcome.checkpoints = self._checkpoint_observer.seconds
+        return loop
+
+    def _begin(self, loop: EpochLoop) -> Ending | None:
+        """Put the workers at the latest checkpoint or at the start, and return any fault in the first record."""
+        fault = loop.begin(self._checkpoint)
+        if not self._outcome.setup:
+            self._outcome.setup = time.perf_counter() - self._began
+        self._log("info", "stepping", length=loop.driver.state.schedule.step, workers=len(self._workers))
+        return fault
 
     def _go_back_to(self, checkpoint: Checkpoint | None) -> None:
         """Set the progress and the epochs to what they were at a checkpoint, or at t = 0 if there is none."""

@@ -95,6 +95,7 @@ class Feature(Enum):
     NO_PLACEMENT = "No `[placement]`"
     OUT = "`--out`"
     # The commands.
+    START = "`saddlenet.start`"
     RESUME = "`resume`"
     MARGIN = "`margin`"
     LINEARISE = "`linearise`"
@@ -266,6 +267,8 @@ REFUSED = (
     Refusal(F.RESTARTS, F.SPEED, _FREE_NEEDS_ZMQ),
     Refusal(F.ONE_WORKER, F.SPEED, "Running free needs at least two workers."),
     Refusal(F.WAIT, F.SPEED, "Rounds that wait for their messages cannot run free. Remove one of the two."),
+    Refusal(F.START, F.SPEED, "The program that calls `advance` sets the pace, so the workers cannot run free."),
+    Refusal(F.START, F.RESTARTS, "A restart would go back past times that the program has seen. Remove this."),
     Refusal(F.RESUME, F.SPEED, "A free-running run has no checkpoints. Resume in lock-step."),
     Refusal(
         F.SURVIVE, F.NO_HORIZON, "Workers that lose the orchestrator must know when to stop. Give the run a horizon."

@@ -109,7 +109,7 @@ def trial(seed):
     return summary["status"]
 
 
-def main(count=2000, first=0):
+def main(count=2000, first=0, trial=trial):
     endings = Counter()
     for seed in range(first, first + count):
         began = time.process_time()

@@ -37,7 +37,7 @@ ROWS = [
     ["orchestrator.summary"],
     ["orchestrator.resuming"],
     ["orchestrator.run", "orchestrator.unfinished"],
-    ["orchestrator.batch"],
+    ["orchestrator.batch", "orchestrator.driven"],
     ["studies.yardsticks", "studies.folder", "studies.spread", "studies.data"],
     ["studies.views"],
     ["studies"],

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...numerics.arrays import Floats
 from ...numerics.functions.batches import Calls
+from ..network import ROUNDING_OF_A_JUMP
 from .jit import call, elementwise, kernel
 from .structs import Sums, Varying
 
@@ -137,8 +138,14 @@ def evaluate_one(calls: Calls, function: int) -> None:
 
 
 @kernel
-def set_time(varying: Varying, time: float) -> None:
-    """Give the params that vary in time, and the targets of the equalities, their values at this time."""
+def set_time(varying: Varying, time: float, ends_a_step: bool) -> None:
+    """Give the params that vary in time, and the targets of the equalities, their values at this time.
+
+    If a series jumps at this time, a stage that `ends_a_step` gets the value from before the jump. So a jump that falls
+    between two steps costs no accuracy.
+    """
+    slack = ROUNDING_OF_A_JUMP * abs(time)
+    reached = time - slack if ends_a_step else time + slack
     times = varying.times
     values = varying.values
     varying.now[0] = time
@@ -149,7 +156,7 @@ def set_time(varying: Varying, time: float) -> None:
         low, high = first - 1, last + 1
         while high - low > 1:
             middle = (low + high) // 2
-            if times[middle] <= time:
+            if times[middle] <= reached:
                 low = middle
             else:
                 high = middle
@@ -157,6 +164,7 @@ def set_time(varying: Varying, time: float) -> None:
         low = max(low, first)
         high = min(high, last)
         share = (time - times[low]) / (times[high] - times[low]) if low < high else 0.0
+        share = min(max(share, 0.0), 1.0)
         varying.now[1 + series] = values[low] + (values[high] - values[low]) * share
     for k in range(varying.cells):
         varying.pool[varying.cell[k]] = varying.now[varying.signal[k]]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from ..verdict.epoch_state import EpochState
-from ..verdict.stopping import StopWhenSettled
+from ..verdict.stopping import StoppingTest, StopWhenSettled
 from .automatic_step import AutomaticStep
 from .driver import Driver, Judge
 from .lockstep import LockStepClock, Pace
@@ -15,7 +17,11 @@ from .step_controller import StepController
 class LockStepDrivers:
     """The maker of a lock-step run's drivers. It is called for each epoch, once that has been loaded on the workers."""
 
-    def __init__(self, checkpoints: Checkpoints | None = None) -> None:
+    def __init__(
+        self, checkpoints: Checkpoints | None = None, stopping: Callable[[EpochState], StoppingTest] = StopWhenSettled
+    ) -> None:
+        """`stopping` makes the stopping test of an epoch."""
+        self._stopping = stopping
         self._checkpoints = checkpoints
         self._pace = Pace()
 
@@ -28,4 +34,4 @@ class LockStepDrivers:
             observers.append(Checkpointer(self._checkpoints, epochs, state, clock, steps))
         if report := groups.backend.options.progress:
             observers.append(ProgressReporter(report, state))
-        return Driver(state, clock, Judge(steps, StopWhenSettled(state)), observers)
+        return Driver(state, clock, Judge(steps, self._stopping(state)), observers)

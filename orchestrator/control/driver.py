@@ -80,9 +80,14 @@ class Driver:
         self._judge.steps.restore(checkpoint)
 
     def run(self, interrupted: Callable[[], bool]) -> Ending:
-        """Step until the epoch ends, and return why it did. `interrupted` says whether the user has asked to stop."""
+        """Step until the epoch ends, and return why it did. `interrupted` says whether the user has asked to stop.
+
+        After the ending "paused", this may be called again.
+        """
         try:
             ending = self._step_to_the_end(interrupted)
+            if ending.why == "paused":
+                return ending
             for observer in self._observers:
                 observer.at_the_end(ending)
             return self.clock.finish(ending)

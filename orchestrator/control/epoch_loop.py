@@ -54,12 +54,14 @@ class EpochLoop:
         return None
 
     def run(self, interrupted: Callable[[], bool]) -> Ending:
-        """Step through the epochs until one ends the run, and return why it did."""
+        """Step through the epochs until one ends or pauses the run, and return why it did."""
         while True:
+            clock = self.driver.clock
+            seconds_before = clock.seconds
             try:
                 ending = self.driver.run(interrupted)
             finally:
-                self.seconds += self.driver.clock.seconds
+                self.seconds += clock.seconds - seconds_before
             if ending.why != "event":
                 return ending
             opening = self._move_to_the_next_epoch()

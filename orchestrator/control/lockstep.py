@@ -90,14 +90,29 @@ class LockStepClock(Clock):
             marks.append(until)
         return last, marks
 
-    def _prepare_short_step(self) -> None:
-        """Make the delay lines deliver what is due at the stages of a last step that is shorter than the others."""
+    def _prepare_short_step(self, length: float) -> None:
+        """Make the delay lines deliver what is due at the stages of a step that is shorter than the others."""
         plan = self._state.plan
         if plan.links.remembered(plan.stages).any():
             record, self.before_short_step = self.group.save()
             past = Past(plan.links, self.before_short_step, TABLEAUX[plan.method].offsets)
-            links = past.for_a_short_step(plan.schedule.last_length / plan.schedule.step)
+            links = past.for_a_short_step(length / plan.schedule.step)
             self.group.restore(self._state.progress.step, record.copy(), links)
+
+    def look_ahead(self, length: float) -> Floats | None:
+        """Return the record after one more step of this length, or None if that step has a fault.
+
+        The workers are then put back, as if the step had never been taken.
+        """
+        state = self._state
+        step = state.progress.step
+        record = state.record().values
+        links = self.saved_links()
+        if length != state.schedule.step:
+            self._prepare_short_step(length)
+        report = self.group.advance(step + 1, [step + 1], length, state.progress.limit)
+        self.group.restore(step, record, links)
+        return None if report.fault else report.samples[0]
 
     def advance(self, until: int, estimate: bool) -> Window:
         began = time.perf_counter()
@@ -109,8 +124,8 @@ class LockStepClock(Clock):
         length = schedule.step
         self.before_short_step = None
         if last == schedule.steps and schedule.ends_short:
-            self._prepare_short_step()
             length = schedule.last_length
+            self._prepare_short_step(length)
         report = self.group.advance(last, marks, length, progress.limit, estimate and last == until)
         self.seconds += report.seconds
         self._pace.learn(steps, report.seconds)

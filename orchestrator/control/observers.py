@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ..planning.epochs import Epochs
-from ..results.checkpoint import Checkpoint, Course
+from ..results.checkpoint import Checkpoint, Course, RollbackPoint
 from ..verdict.ending import Ending
 from ..verdict.epoch_state import EpochState
 from .clock import Clock
@@ -95,13 +95,17 @@ class Checkpointer(Observer):
             self._checkpoints.take(self._checkpoint)
 
     def _checkpoint(self) -> Checkpoint:
-        plan = self._state.plan
-        record, links = self._clock.group.save()
-        # The links' own contents have their counts of packets.
-        _, _, frames, sent_bytes = self._clock.traffic
-        progress = replace(self._state.progress, frames=frames, bytes=sent_bytes)
-        rollback = self._steps.rollback
-        if rollback and rollback.progress.step == progress.step:
-            rollback = None  # The checkpoint itself serves as the rollback point.
-        sizes = plan.links.state_sizes(plan.stages)
-        return Checkpoint(progress, Course.of(self._epochs), record, links, sizes, rollback)
+        return checkpoint_of(self._epochs, self._state, self._clock, self._steps.rollback)
+
+
+def checkpoint_of(epochs: Epochs, state: EpochState, clock: Clock, rollback: RollbackPoint | None) -> Checkpoint:
+    """Return the checkpoint of a run at its present step. `rollback` is that of its step controller."""
+    plan = state.plan
+    record, links = clock.group.save()
+    # The links' own contents have their counts of packets.
+    _, _, frames, sent_bytes = clock.traffic
+    progress = replace(state.progress, frames=frames, bytes=sent_bytes)
+    if rollback and rollback.progress.step == progress.step:
+        rollback = None  # The checkpoint itself serves as the rollback point.
+    sizes = plan.links.state_sizes(plan.stages)
+    return Checkpoint(progress, Course.of(epochs), record, links, sizes, rollback)

@@ -28,6 +28,7 @@ from ..worker.protocol import (
     Advance,
     Begin,
     Done,
+    Feed,
     Load,
     Recheck,
     Rechecked,
@@ -127,6 +128,11 @@ class ScatterGather:
         """Give the workers the schedule of another plan, which has the same epoch and the same links."""
         self.plan = plan
         self.backend.ask([Retime(on_schedule(self._stepping, plan.schedule))] * len(self._hosted), Done)
+
+    def feed(self, points: Ints, times: Floats, values: Floats) -> None:
+        """Move some points of the series, in the plan and on the workers."""
+        self.plan.model.series.move(points, times, values)
+        self.backend.ask([Feed(points, times, values)] * len(self._hosted), Done)
 
     def _private_nodes(self, hosted: Mask | None) -> dict[str, int]:
         """Return the names of one worker's private nodes, with the worker's own number for each."""

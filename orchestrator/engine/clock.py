@@ -29,6 +29,12 @@ def time_at(engine: Engine, step: int, stage: int, length: float) -> float:
 
 
 @kernel
+def ends_its_step(engine: Engine, stage: int) -> bool:
+    """Whether a stage lies at the very end of its step, as the last of RK4 does, and yet belongs to that step."""
+    return stage < engine.stages and bool(engine.offsets[stage] == 1.0)
+
+
+@kernel
 def evaluate_functions_of_time(engine: Engine, step: int, length: float) -> None:
     """Fill `engine.time_values` for every stage of a step, and leave `engine.time` at the end of the step."""
     slots = engine.time_slots

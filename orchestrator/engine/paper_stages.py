@@ -19,7 +19,7 @@ from ...agents.paper.kernels.node import begin_nodes, form_psi, listen
 from ...agents.paper.kernels.stage import move_edges, move_nodes
 from ...transport.kernels.delay_lines import hear_waves, move_filters
 from ...transport.links.model import DOWN
-from .clock import stage_of, time_at
+from .clock import ends_its_step, stage_of, time_at
 from .exchanges import deliver, dispatch, receive, report, report_wild, send_omega, send_psi
 from .plant_stages import advance_plant, evaluate_plant, measure_plant
 from .structs import (
@@ -204,10 +204,10 @@ def plant_before(window: Window, task: int, step: int, stage: int) -> int:
             advance_plant(engine, stage_of(window, stage - 1), tick - 1)
         # A node that solves for θ needs its measurements first. Those never depend on this stage's θ or ψ.
         if nodes.implicit:
-            return evaluate_plant(engine, tick, time)
+            return evaluate_plant(engine, tick, time, ends_its_step(engine, stage))
     elif task == LISTEN:
         form_psi(nodes, engine.ports, 0, nodes.tile[1])
-        return measure_plant(engine, tick, time, stage == engine.stages)
+        return measure_plant(engine, tick, time, stage)
     return 0
 
 
@@ -227,7 +227,7 @@ def paper_stages(window: Window, step: int) -> int:
         if tick > first_tick and begins_with_a_move:
             move(window, task, tile, tick - 1, stage - 1)
         if engine.varying.cells and task == MOVE_NODES:
-            set_time(engine.varying, time_at(engine, step, stage, window.length))
+            set_time(engine.varying, time_at(engine, step, stage, window.length), ends_its_step(engine, stage))
         if engine.has_plant and tick >= first_tick and plant_before(window, task, step, stage):
             return 1
         if tick >= first_tick and form_signals(engine, task, tile, tick, stage):

@@ -16,7 +16,7 @@ from ...agents.kernels.structs import CODE, COUNT, INSTRUCTION_LENGTH, KIND, RES
 from ...agents.plant.kernels.stage import make_copies, measurements_are_finite, move_plant, note_the_lowest
 from ...agents.plant.kernels.structs import PlantNodes
 from ...agents.rules.kernels.solve import solve
-from .clock import time_at
+from .clock import ends_its_step, time_at
 from .exchanges import report
 from .structs import PHYSICAL, UNMEASURED, WILD_PLANT, Engine, Window
 
@@ -35,13 +35,16 @@ def solve_at_each_node(plant: PlantNodes, at: int) -> None:
 
 
 @kernel
-def evaluate_plant(engine: Engine, tick: int, time: float) -> int:
-    """Work out the plant's rates and values at this time, and hand on the measurements. Return a status."""
+def evaluate_plant(engine: Engine, tick: int, time: float, ends_a_step: bool) -> int:
+    """Work out the plant's rates and values at this time, and hand on the measurements. Return a status.
+
+    `ends_a_step` is as for `set_time`.
+    """
     plant = engine.plant
     program = plant.program
     plant.clock[_T] = time
     if plant.series.count:
-        set_time(engine.varying, time)
+        set_time(engine.varying, time, ends_a_step)
         make_copies(plant.series)
     make_copies(plant.inputs)
     for instruction in range(plant.instructions):
@@ -61,12 +64,13 @@ def evaluate_plant(engine: Engine, tick: int, time: float) -> int:
 
 
 @kernel
-def measure_plant(engine: Engine, tick: int, time: float, begins_a_step: bool) -> int:
+def measure_plant(engine: Engine, tick: int, time: float, stage: int) -> int:
     """Evaluate the plant for the algorithm to read, and report a measurement that is not finite. Return a status."""
-    if evaluate_plant(engine, tick, time):
+    if evaluate_plant(engine, tick, time, ends_its_step(engine, stage)):
         return 1
     if not measurements_are_finite(engine.plant):
         report(engine, UNMEASURED, tick, 0)
+    begins_a_step = stage == engine.stages
     if begins_a_step:
         note_the_lowest(engine.plant)
     return 0
@@ -99,7 +103,7 @@ def run_through_a_round(window: Window, step: int) -> int:
                 report(engine, WILD_PLANT, step, taken * plant.stages + stage)
             if is_last and taken + 1 == plant.steps:
                 return 0
-            if evaluate_plant(engine, step, began + taken * length + ahead):
+            if evaluate_plant(engine, step, began + taken * length + ahead, not is_last and ahead == length):
                 return 1
         note_the_lowest(plant)
     return 0

@@ -41,7 +41,7 @@ from ...agents.rules.kernels.constrained import minimise_within_constraints
 from ...agents.rules.kernels.hessian import hess
 from ...agents.rules.kernels.solve import solve
 from ...agents.rules.kernels.stage import has_lost_a_result, move_states
-from .clock import stage_of, time_at
+from .clock import ends_its_step, stage_of, time_at
 from .exchanges import deliver, dispatch, report, report_wild, send_omega, send_psi
 from .plant_stages import advance_plant, measure_plant, run_through_a_round
 from .structs import UNDEFINED, WILD_NODES, Engine, Window
@@ -195,8 +195,8 @@ def rule_stages(window: Window, step: int) -> int:
             clock[_K] = clock[_FIRST_K] + tick // engine.stages
             clock[_T] = clock[_FIRST_T] + time_at(engine, step, stage, window.length)
             if engine.varying.cells:
-                set_time(engine.varying, clock[_T])
-            if engine.has_plant and measure_plant(engine, tick, clock[_T], stage == engine.stages):
+                set_time(engine.varying, clock[_T], ends_its_step(engine, stage))
+            if engine.has_plant and measure_plant(engine, tick, clock[_T], stage):
                 return 1
             deliver(engine, tick, stage)
             if evaluate_rule(engine, tick) or dispatch(engine, tick):

@@ -17,9 +17,10 @@ import numpy as np
 
 from ...analysis.revision import Revision
 from ...numerics.arrays import LINE, LONG, Mask
+from ...scenario.document.schema import EventTable
 from ...scenario.errors import ScenarioError
 from ...scenario.events.reading import Epoch, about_event
-from ...scenario.limits import GIB
+from ...scenario.limits import GIB, MAX_STEPS
 from ...scenario.notes import Kind, Note
 from .first_schedule import BYTES_PER_NUMBER, count_steps, default_cap, room_for_samples
 from .plan import Plan
@@ -57,9 +58,11 @@ class Epochs:
         self.step_may_change = lock_step and whole.automatic
         self._step_is_free = lock_step and whole.step_is_free
         self._revises = whole.algorithm.adaptive is not None and not survive
-        self.several = self._timeline.changes or self._revises or survive  # whether there may be more than one epoch
+        self.is_driven = bool(whole.run.driven) and whole.run.horizon is None  # whether a program says when it ends
+        # This says whether there may be more than one epoch.
+        self.several = self._timeline.changes or self._revises or survive or self.is_driven
         self.planned = whole.timeline.epochs
-        self.changes = len(whole.problem.tables.event)  # how many events there are, or losses and returns
+        self.changes = len(self._timeline.events)  # how many events there are, or losses and returns
         self.width = whole.layout.size  # the size of a stored sample, which has room for the record of any epoch
         self.schedules = [self._with_room_in_the_lines(whole.schedule, 0)]  # one for each epoch so far
         self.revisions: list[Revision] = []
@@ -71,8 +74,9 @@ class Epochs:
         self._variant_plan = lru_cache(kept_plans)(self._make_variant_plan)
         self._shared_plan = lru_cache(kept_plans)(self._make_shared_plan)
         self._first_epoch_of = {epoch.variant: epoch for epoch in self._timeline.variants()}
-        if self._timeline.changes or survive:
-            self._widen_for_every_variant()
+        if self._timeline.changes or survive or self.is_driven:
+            for epoch in self._timeline.variants():
+                self._widen_for(epoch)
         with whole.problem.scenario.blamed():
             if whole.problem.in_rounds:
                 self.planned = self._planned_in_whole_rounds()
@@ -82,13 +86,13 @@ class Epochs:
 
     # Setting up.
 
-    def _widen_for_every_variant(self) -> None:
-        """Raise `width` to what the record of any variant needs, whichever of its agents are present."""
-        for variant in self._first_epoch_of:
-            layout = self._variant_plan(variant).layout
-            # Fewer agents never make a section longer, but they may widen the gap that aligns each long section.
-            long_sections = sum(place.stop - place.start >= LONG for place in layout.sections.values())
-            self.width = max(self.width, layout.size + LINE * long_sections)
+    def _widen_for(self, epoch: Epoch) -> None:
+        """Plan an epoch's variant, and raise `width` to what its record needs, whichever agents are present."""
+        self._first_epoch_of.setdefault(epoch.variant, epoch)
+        layout = self._variant_plan(epoch.variant).layout
+        # Fewer agents never make a section longer, but they may widen the gap that aligns each long section.
+        long_sections = sum(place.stop - place.start >= LONG for place in layout.sections.values())
+        self.width = max(self.width, layout.size + LINE * long_sections)
 
     def _planned_in_whole_rounds(self) -> list[Epoch]:
         """Return the planned epochs with each start put off to the end of a round, and warn if any has moved.
@@ -100,7 +104,8 @@ class Epochs:
         by_round = {}
         for epoch in self.planned:
             rounds = math.ceil(epoch.start / step - STEP_SLACK)
-            by_round[rounds] = replace(epoch, start=min(rounds * step, horizon))
+            start = min(rounds * step, horizon)
+            by_round[rounds] = epoch if start == epoch.start else replace(epoch, start=start)
         # Different rounds give the same start if they lie past the horizon.
         by_start = {epoch.start: epoch for epoch in by_round.values()}
 
@@ -109,7 +114,8 @@ class Epochs:
             warning = f"event {moved[0].event} falls within a round, and so takes effect when that ends"
             if len(moved) > 1:
                 warning += f"; so do {len(moved) - 1:,} more"
-            self.whole.notes.append(Note(Kind.ROUNDED, warning))
+            if Note(Kind.ROUNDED, warning) not in self.whole.notes:
+                self.whole.notes.append(Note(Kind.ROUNDED, warning))
         return list(by_start.values())
 
     def _check_steps_to_the_last_event(self) -> None:
@@ -146,7 +152,9 @@ class Epochs:
         events_ahead = following < len(self.planned)
         end = self.planned[following].start if events_ahead else self.whole.schedule.horizon
         cap = run.max_steps if run.horizon is None else None
-        if end is None and cap is None:
+        if self.is_driven:
+            cap = cap or MAX_STEPS
+        elif end is None and cap is None:
             # The default cap counts from the last event.
             cap = max(schedule.event_step + default_cap(schedule.step, self.whole.model.agents), schedule.since)
         return replace(schedule, events_ahead=events_ahead).ending_at(end, cap)
@@ -168,7 +176,7 @@ class Epochs:
         """Go back to t = 0, and forget every later epoch and every revision."""
         first = self.whole.schedule
         per_octave = first.samples.per_octave
-        if per_octave and len(self.planned) > 1:
+        if per_octave and len(self.planned) > 1 and not self.is_driven:
             # Without a horizon, samples thin out only after the last event. Until then they are evenly spaced.
             steps_to_the_last_event = self.planned[-1].start / first.step
             every = max(1, math.ceil(steps_to_the_last_event / (_OCTAVES_BEFORE_THE_LAST_EVENT * per_octave)))
@@ -214,6 +222,15 @@ class Epochs:
         self.schedules[-1] = schedule
         return plan
 
+    def insert_event(self, event: EventTable) -> None:
+        """Add an event that lies ahead, and end the latest epoch there. One that is not valid changes nothing."""
+        self._timeline.insert(event, try_out=self._widen_for)
+        self.changes += 1
+        self.planned = self._timeline.epochs
+        if self.whole.problem.in_rounds:
+            self.planned = self._planned_in_whole_rounds()
+        self.schedules[-1] = self._with_end(self.schedules[-1])
+
     def _begin(self, schedule: Schedule, wanted: float) -> None:
         """Add an epoch. Its step is chosen anew if it differs from the `wanted` length, or would miss the samples."""
         event_is_between_samples = (
@@ -232,8 +249,11 @@ class Epochs:
         """
         schedule = self.schedules[-1].following()
         schedule = replace(schedule, events=schedule.events + 1, event_step=schedule.first)
+        if self.is_driven:
+            # What the program has set may have made a new variant of one of the scenario's own events.
+            self._widen_for(self.planned[schedule.events])
         grid = self.whole.schedule.samples
-        was_the_last_event = schedule.events + 1 == len(self.planned)
+        was_the_last_event = schedule.events + 1 == len(self.planned) and not self.whole.run.driven
         if grid.per_octave and was_the_last_event:
             # From here on the samples thin out, as they do from t = 0 in a run with no events and no horizon.
             schedule = replace(schedule, samples=replace(grid, first=schedule.first), spacing=0.0, until=0)

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,8 @@ from ...scenario.errors import ScenarioError
 # is seldom reached. Under data that varies, the motion never dies away, so the ledger's error goes on adding up.
 _SCALED_REACH = 4.0
 _VARYING_REACH = 0.5
+# A run that a program drives cannot shorten its step later, and each new input stirs up its fastest motion again.
+_DRIVEN_REACH = 0.5
 # No step is chosen if the fastest rate is as high as this.
 _HIGHEST_RATE = 1e200
 # A rate up to this counts as no motion, and then allows the step that follows.
@@ -107,19 +110,28 @@ def longest_step(problem: Problem, frequency: float) -> float:
     return min(longest, max(closest_points, shortest_for_a_series))
 
 
-def choose_step(problem: Problem, rate: float, longest: float, durations: tuple[Floats, Floats]) -> float:
+def choose_step(
+    problem: Problem, rate: float, longest: float, durations: tuple[Floats, Floats], cycle: float | None = None
+) -> float:
     """Return a step of at most `longest` that is accurate at the fastest `rate`, and divides the times that it should.
 
-    `durations` has the times of the packet links, and then the same together with the delays of the lines.
+    `durations` has the times of the packet links, and then the same together with the delays of the lines. `cycle` is
+    the time by which a program is going to advance the run, again and again.
     """
     if not rate < _HIGHEST_RATE:
         raise ScenarioError(
             "The functions are too steep at the start to choose a step. Set `start` nearer the optimum."
         )
-    longest = min(longest, reach_of(problem) / rate if rate > _LEAST_RATE else _STEP_WITHOUT_MOTION)
+    reach = reach_of(problem) * (_DRIVEN_REACH if cycle else 1.0)
+    longest = min(longest, reach / rate if rate > _LEAST_RATE else _STEP_WITHOUT_MOTION)
     run = problem.scenario.tables.run
+    run_times = _run_times(problem)
+    if cycle:
+        longest = min(longest, cycle)
+        run_times.insert(0, cycle)
+    step_dividing = partial(_step_dividing, problem, longest, run_times)
     of_packets, with_lines = durations
-    step = _step_dividing(problem, longest, of_packets)
+    step = step_dividing(of_packets)
 
     # The run's own period joins the durations if some link uses it, unless that step divides it already.
     period = run.packet_period
@@ -128,12 +140,12 @@ def choose_step(problem: Problem, rate: float, longest: float, durations: tuple[
         if not divides_the_period:
             of_packets = np.union1d(of_packets, period)
             with_lines = np.union1d(with_lines, period)
-            step = _step_dividing(problem, longest, of_packets)
+            step = step_dividing(of_packets)
 
     if len(with_lines) > len(of_packets):
-        step_for_lines = _step_dividing(problem, longest, with_lines)
+        step_for_lines = step_dividing(with_lines)
         costs_little = step_for_lines >= step / _FIT_OF_LINES
-        if costs_little and _divides_all(step_for_lines, np.append(with_lines, run.sample or 0.0)):
+        if costs_little and _divides_all(step_for_lines, np.append(with_lines, [run.sample or 0.0, cycle or 0.0])):
             return step_for_lines
     return step
 
@@ -143,15 +155,18 @@ def _divides_all(step: float, durations: Floats) -> bool:
     return bool(np.allclose(counts, np.rint(counts), rtol=_SLACK, atol=0))
 
 
-def _step_dividing(problem: Problem, longest: float, durations: Floats) -> float:
-    """Return a step of at most `longest` that divides the links' durations, or else those that matter most."""
+def _step_dividing(problem: Problem, longest: float, run_times: list[float], durations: Floats) -> float:
+    """Return a step of at most `longest` that divides the links' durations, or else those that matter most.
+
+    It also divides each of the `run_times`, if that costs little.
+    """
     unit = _unit_of_all(durations.tolist(), longest)
     if unit is None:
         # Nothing reasonable divides them all, so resolve a typical one and let the rest be rounded.
         unit = _unit_of_the_written(problem, longest, durations.tolist())
         for_a_typical_one = float(np.median(durations)) / _STEPS_IN_A_TYPICAL_DURATION
         longest = min(longest, max(for_a_typical_one, longest / _FIT_OF_PACKETS))
-    for seconds in _run_times(problem):
+    for seconds in run_times:
         finer = _common_unit(unit, seconds)
         if finer >= min(longest, unit or math.inf) / _FIT_OF_RUN_TIMES:
             unit = finer

@@ -150,6 +150,9 @@ class Plan:
         self.links = Links()
         if not settings:
             return
+        if run.driven:
+            # The program's run did not know its end, and the scenario that it saves must have the same links.
+            run = run.model_copy(update={"horizon": None})
         self._timing = Timing(
             step=step,
             steps=count_steps(run, step, self.model.agents)[0],

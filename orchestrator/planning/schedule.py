@@ -321,7 +321,7 @@ class Schedule:
         One of the two may be None. A schedule that ends at the cap ends sooner if its samples run out of room.
         """
         if end is not None:
-            steps, last_length = self._steps_to(end)
+            steps, last_length = self.steps_to(end)
             if cap is None or steps <= cap:
                 return replace(self, steps=steps, last_length=last_length, horizon=end)
         assert cap is not None
@@ -330,7 +330,7 @@ class Schedule:
             cap = min(cap, max(self.since, last_with_room))
         return replace(self, steps=cap, last_length=self.step, horizon=None)
 
-    def _steps_to(self, end: float) -> tuple[int, float]:
+    def steps_to(self, end: float) -> tuple[int, float]:
         """Return the step count at the time `end`, which is never below `since`, and the length of the last step."""
         steps, last_length = whole_steps(end - self.origin, self.step)
         if steps > self.since:

@@ -60,7 +60,8 @@ class TimeScales:
     @cached_property
     def frequency(self) -> float:
         """The highest frequency of the costs and constraints that depend on the time."""
-        horizon = self._run.horizon or 0.0
+        if not (horizon := self._run.horizon):
+            return 0.0  # Only a run that a program drives can vary without a horizon, and its step is chosen apart.
         return max(fastest_change(each.model, horizon) if each.varies else 0.0 for each in self._variants())
 
     @cached_property
@@ -101,13 +102,16 @@ class TimeScales:
         with_lines = np.unique(np.concatenate([each.durations(True) for each in links]))
         return of_packets, with_lines
 
-    def first_step(self, suits_pulses: bool) -> float:
-        """Choose the step with which a run begins. With `suits_pulses`, it is short enough for every pulse too."""
+    def first_step(self, suits_pulses: bool, cycle: float | None = None) -> float:
+        """Choose the step with which a run begins. With `suits_pulses`, it is short enough for every pulse too.
+
+        `cycle` is the time by which a program is going to advance the run, which the step should divide.
+        """
         longest = self.longest_step
         if suits_pulses and self.pulses:
             shortest = (self._run.horizon or float(self.pulses.end.max())) / MOST_STEPS
             longest = min(longest, max(float(self.pulses.rough_step.min()), shortest))
-        return choose_step(self._timeline.whole, self.fastest_rate, longest, self._link_durations())
+        return choose_step(self._timeline.whole, self.fastest_rate, longest, self._link_durations(), cycle)
 
     def notes_on_pulses(self, step: float) -> list[Note]:
         """Return a warning if this step would pass over a pulse."""

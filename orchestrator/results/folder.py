@@ -7,7 +7,7 @@ import hashlib
 import json
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -150,24 +150,35 @@ class RunFolder:
     def release(self) -> None:
         self._lock.release()
 
-    def _copy_inputs(self, scenario: Scenario) -> None:
-        """Copy the files that a scenario names into the folder, and remove those of the earlier run.
+    def _copy_inputs(self, scenario: Scenario) -> set[str]:
+        """Copy the files that a scenario names into the folder. Return the earlier scenario's that it does not need.
 
-        The new files go in before the earlier ones go out, since the scenario may be this folder's own.
+        Those may be removed only afterwards, since the scenario may be this folder's own.
         """
         document, files = scenario.bundle()
         earlier: set[str] = set()
         # If the earlier run's files cannot be told from the user's, they stay.
         with contextlib.suppress(ScenarioError, KeyError):
-            earlier = set(self.scenario().bundle()[1])
+            earlier = set((self._copy or self.scenario()).bundle()[1])
         for name, content in files.items():
             make_folder((self.path / name).parent)
             with drafted(self.path / name) as draft:
                 draft.write_bytes(content)
-        for name in earlier - files.keys():
-            (self.path / name).unlink(missing_ok=True)
         self._copy = Scenario.unbundle(document, {}, self.path)
         self._copy.name = scenario.name
+        return earlier - files.keys()
+
+    def _remove(self, names: Iterable[str]) -> None:
+        for name in names:
+            (self.path / name).unlink(missing_ok=True)
+
+    def extend(self, scenario: Scenario, run: str) -> None:
+        """Store the scenario of a run that a program drives, now that it has more of what the program has set."""
+        manifest = self.manifest()
+        unused = self._copy_inputs(scenario)
+        # The manifest is written first. Until the scenario has followed, the earlier scenario is still the right one.
+        self._write_scenario_and_manifest(scenario, run, {}, earlier_fingerprint=manifest["fingerprint"])
+        self._remove(unused)
 
     def create(self, scenario: Scenario, run: str) -> None:
         """Begin the run with the id `run` here. The caller must have asked `occupied` whether what is here may go."""
@@ -175,11 +186,10 @@ class RunFolder:
             make_folder(self.path)
             self.hold()
             self._refuse_study()  # A study may have begun and ended here while the workers started.
-            self._copy_inputs(scenario)
+            self._remove(self._copy_inputs(scenario))
             checkpoint.discard(self.checkpoints)
             checkpoint.discard_samples(self.records)
-            for name in _RESULTS:
-                (self.path / name).unlink(missing_ok=True)
+            self._remove(_RESULTS)
             generated_files.discard(self.path)
             self._write_scenario_and_manifest(scenario, run, {})
             make_folder(self.checkpoints)
@@ -213,7 +223,9 @@ class RunFolder:
         else:
             self._write_scenario_and_manifest(scenario, run, chosen)
 
-    def _write_scenario_and_manifest(self, scenario: Scenario, run: str, chosen: Mapping[str, Any]) -> None:
+    def _write_scenario_and_manifest(
+        self, scenario: Scenario, run: str, chosen: Mapping[str, Any], earlier_fingerprint: str | None = None
+    ) -> None:
         scenario = self._copy or scenario  # The user's files may have changed since the run began.
         tables = scenario.tables
         given = tables.run.given()
@@ -222,6 +234,8 @@ class RunFolder:
         document = {"version": tables.version} | storable(scenario.set(added).bundle()[0])
         versions = _versions()
         manifest = {"format": FORMAT, "run": run, "name": scenario.name, "versions": versions, "added": added}
+        if earlier_fingerprint:
+            manifest["earlier_fingerprint"] = earlier_fingerprint
         write_json(self.path / MANIFEST, manifest | {"fingerprint": fingerprint(scenario)})
         write_atomically(self.path / SCENARIO, stored_scenario.text(document, versions))
 
@@ -243,7 +257,7 @@ class RunFolder:
         """
         manifest = self.manifest()
         scenario = self._scenario_as_given(manifest) if given is None else given
-        if fingerprint(scenario) != manifest["fingerprint"]:
+        if fingerprint(scenario) not in (manifest["fingerprint"], manifest.get("earlier_fingerprint")):
             problem = (
                 f"This is not the scenario that {self.path} began with. Only these may change: {', '.join(RESUMABLE)}."
             )

@@ -33,6 +33,8 @@ class History:
 
     def open(self) -> None:
         """Begin a new epoch, to which the next samples belong."""
+        if self.epochs.width > self.samples.size:
+            self.samples.widen(self.epochs.width)  # Only an event that a program has added can need this.
         self._first_rows.append(self.samples.count)
 
     def of(self, epoch: int, size: int) -> Samples:

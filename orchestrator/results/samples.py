@@ -21,7 +21,7 @@ from ...agents.record import Record
 from ...numerics.arrays import Floats, Ints, Mask
 from ..errors import RunFailure
 from .atomic import make_file, make_folder, sync
-from .checksums import RowChecksums
+from .checksums import RowChecksums, checksums_of
 
 # Rows are read and written in chunks of about this size.
 _CHUNK_BYTES = 4 << 20
@@ -51,6 +51,11 @@ class Samples:
             self.count = self._block_ends.pop() - len(times)
             still_wanted = max(0, count - self.count)
             self.append(times[:still_wanted], records[:still_wanted])
+
+    def widen(self, size: int) -> None:
+        """Make room for records of `size` numbers, by filling out the records so far with zeros."""
+        self._blocks = [(times, widened(records, size)) for times, records in self._blocks]
+        self.size = size
 
     def blocks(self, first: int, count: int) -> list[tuple[Floats, Floats]]:
         """Return the times and the records of `count` rows from row `first` on, block by block and without copying."""
@@ -161,6 +166,21 @@ class SpooledSamples(Samples):
         self.count = min(count, self.count)
         os.truncate(self._path, self.count * self._row_bytes)
         self._checksums.keep(self.count)
+
+    def widen(self, size: int) -> None:
+        draft = self._path.with_stem(f"{self._path.stem}-widened")
+        try:
+            wider = SpooledSamples(size, draft)
+            wider.keep(0)
+            for times, records in self.chunks():
+                wider.append(times, widened(records, size))
+            os.replace(draft, self._path)
+            os.replace(checksums_of(draft), checksums_of(self._path))
+        except OSError as error:
+            raise RunFailure(f"The samples cannot be written to {draft}: {error.strerror}.") from None
+        self.size = size
+        self._row_bytes = wider._row_bytes
+        self._checksums = RowChecksums(self._path)
 
     def _read_unchecked(self, first: int, count: int) -> Floats:
         try:

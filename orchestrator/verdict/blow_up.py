@@ -74,7 +74,8 @@ def blow_up_limit(plan: Plan, first: Record, after_an_event: bool = False) -> Fl
 
     For a stack of first records, the result has a limit for each.
     """
-    size = np.array(implied_size(plan.model, plan.problem.shapes))
+    largest_in_a_series = np.abs(plan.model.series.values).max(initial=0.0)
+    size = np.fmax(implied_size(plan.model, plan.problem.shapes), largest_in_a_series)
     # An event may call for larger states, but those that have grown on their way to infinity set no new limit.
     if not after_an_event:
         size = np.fmax(size, np.fmax.reduce(np.abs(plan.algorithm.first_signals(first)), axis=-1, initial=1.0))

@@ -15,6 +15,7 @@ Why = Literal[
     "cap",  # it has taken as many steps as it may
     "event",  # another epoch follows, after an event or a revision of the gains
     "interrupted",
+    "paused",  # it waits for the program that drives it, and may then go on
     "unfinished",  # it has not ended, and is being looked at from outside
     "fault",  # an agent's numbers went wrong
     "failure",  # a worker or the network failed

@@ -99,6 +99,15 @@ class Retime:
 
 
 @dataclass(frozen=True)
+class Feed:
+    """Move some points of the series, because a program has set inputs."""
+
+    points: Ints
+    times: Floats
+    values: Floats
+
+
+@dataclass(frozen=True)
 class RunFree:
     """Take steps by the wall clock, without waiting for the other workers."""
 
@@ -291,9 +300,8 @@ class Failure:
     interrupted: bool = False  # whether the cause is a KeyboardInterrupt, which the orchestrator raises in its turn
 
 
-Request = (
-    SetPeers | AskOutlines | Load | Reload | Retime | Begin | Recheck | Restore | Advance | RunFree | Survive | Save
-)
+_SettingUp = SetPeers | AskOutlines | Load | Reload | Retime | Feed
+Request = _SettingUp | Begin | Recheck | Restore | Advance | RunFree | Survive | Save
 Reply = Done | Outlines | Rechecked | Restored | Stepped | Saved | RanFree
 ToWorker = Request | Ping | News | Cancel | Stop
 FromWorker = Reply | Hello | Running | Numbered | Waiting | Failure
@@ -304,6 +312,7 @@ REPLIES: dict[type[Request], type[Reply]] = {
     Load: Done,
     Reload: Done,
     Retime: Done,
+    Feed: Done,
     Begin: Stepped,
     Recheck: Rechecked,
     Restore: Restored,

@@ -31,6 +31,7 @@ from .protocol import (
     Begin,
     Done,
     Failure,
+    Feed,
     Hello,
     Load,
     Outlines,
@@ -120,6 +121,9 @@ class Worker:
                 return self._reload(request)
             case Retime():
                 self.simulator.retime(request.stepping)
+                return Done()
+            case Feed():
+                self._loaded.part.model.series.move(request.points, request.times, request.values)
                 return Done()
             case Begin():
                 self.simulator.begin(request.opening)

@@ -34,6 +34,7 @@ from ..limits import MAX_ENTRIES
 from ..names import Names
 from ..notes import Kind, Note
 from ..params.data import DataReader
+from ..params.inputs import OpenInput
 from ..plant.measuring import as_measured_by
 from ..plant.stated import StatedPlant
 from ..readers.graphs.topology import Topology
@@ -81,6 +82,7 @@ class Problem:
     stated_plant: StatedPlant | None = None  # of the whole network
     plant: Plant | None = None  # of the nodes that are present
     plant_edges: Mask | None = None  # after an event: marks the physical edges that are present
+    inputs: Mapping[str, OpenInput] = field(default_factory=dict)  # those that a program can set, by their keys
 
     @cached_property
     def measures(self) -> bool:
@@ -317,6 +319,7 @@ def _with_links_and_algorithm(
         basis=basis,
         goal=goal,
         spares=stated.spares,
+        inputs=stated.sources.series.open_inputs,
         stated_plant=stated.plant,
         plant=as_measured_by(algorithm, stated.plant) if stated.plant else None,
     )

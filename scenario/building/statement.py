@@ -26,7 +26,7 @@ from ..document.scenario import Scenario
 from ..document.schema import Document, NodeTable, dotted
 from ..errors import ScenarioError
 from ..events.departures import Agents
-from ..events.reading import read_events
+from ..events.reading import EventsSoFar
 from ..events.spare_stand_ins import Spare, with_spare_stand_ins
 from ..expressions.draws import Seed
 from ..families.family import Family, Wishes, expand
@@ -120,7 +120,7 @@ class Statement:
             self.scenario.same_apart_from(other, APART_FROM_THE_STATEMENT)
             and ours.algorithm.is_rule == theirs.algorithm.is_rule
             and ours.algorithm.has_edge_block == theirs.algorithm.has_edge_block
-            and ours.run.horizon == theirs.run.horizon
+            and (ours.run.horizon, ours.run.driven) == (theirs.run.horizon, theirs.run.driven)
             and (ours.links.delay == "distance") == (theirs.links.delay == "distance")
             and (ours.run.record == theirs.run.record or not self.plant)
             and (ours.run.seed == theirs.run.seed or not uses_the_seed)
@@ -217,7 +217,7 @@ def build_statement(scenario: Scenario, basis: Basis) -> Statement:
 
     model = with_powers_extended(model)
     _compile_with_progress(model)
-    if varies(model) and tables.run.horizon is None:
+    if varies(model) and tables.run.horizon is None and not tables.run.driven:
         raise refusal(Feature.VARIES, Feature.NO_HORIZON, "run.horizon")
     if epigraphs.present:
         # Each private variable starts at the value of its kink.
@@ -254,8 +254,8 @@ def _absences(tables: Document, agents: Agents, names: Names, family: Family | N
     if tables.algorithm.is_rule:
         return set()  # A rule takes no coupling that has a kink.
     # Only a rule has params under [algorithm] that an event could set.
-    epochs, _ = read_events(tables, agents, names, family, rule_params={})
-    return {epoch.left for epoch in epochs}
+    events = EventsSoFar(tables, agents, names, family, rule_params={}).after(tables.event)
+    return {epoch.left for epoch in events.epochs}
 
 
 def _model_of(nodes: NodeData, edges: EdgeData, series: Series) -> Model:

@@ -42,7 +42,7 @@ CONSENSUS_RULES: tuple[str, ...] = get_args(ConsensusRule)
 BUNDLED_RULES: tuple[str, ...] = get_args(BundledRule)
 
 
-_OWN_PARAMS = "Names to numbers, vectors, matrices, expressions, files or series."
+_OWN_PARAMS = "Names to numbers, vectors, matrices, expressions, files, series or inputs."
 
 
 def key(description: str, default: Any = None) -> Any:
@@ -278,6 +278,7 @@ class RunTable(Table):
     max_steps: Annotated[int, Field(ge=1, le=10**12)] | None = key(
         "The cap on a run without a horizon: a whole number of steps."
     )
+    driven: bool | None = key("true in the scenario that `saddlenet.start` saves, so that a run repeats that one.")
 
 
 class ProblemTable(Table):

@@ -6,8 +6,9 @@ Epochs with equal settings share one *variant* of the problem, so that it need b
 
 from __future__ import annotations
 
+import copy
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -48,7 +49,7 @@ class Epoch:
 
     start: float
     event: int  # the number of the event that began it, counted from 1, or 0 if no event did
-    variant: int  # the index of its settings, in the list that `read_events` returns
+    variant: int  # the index of its settings, in `EventsSoFar.variants`
     # The agents that have left, without the edges that are absent only because of them. A plant's physical edges are
     # here too, with numbers that follow those of the agents.
     left: frozenset[int]
@@ -85,9 +86,9 @@ def _flattened(key: list[str], value: Any) -> Iterator[tuple[list[str], Any]]:
             yield from _flattened([*key, name], each)
 
 
-def _settings_in(event: EventTable) -> Iterator[tuple[list[str], Any]]:
-    """Yield the parts of each key that an event sets, with the key's new value."""
-    for key, value in event.set.items():
+def single_settings(settings: Mapping[str, Any]) -> Iterator[tuple[list[str], Any]]:
+    """Yield the parts of each key in the `set` of an event, with the key's new value."""
+    for key, value in settings.items():
         yield from _flattened(split_key(key), value)
 
 
@@ -99,16 +100,18 @@ def _listed(names: list[str | int] | str | int) -> list[str]:
 def named_in_events(tables: Document) -> frozenset[str]:
     """Return the names that leave in some event, and the names of the nodes that have a key set.
 
-    Only a problem family needs to know these, so the result is empty for any other scenario.
+    Only a problem family needs to know these, so the result is empty for any other scenario. A run that a program
+    drives cannot know what will be set, so only the names that leave count in it, and in the scenario that it saves.
     """
     if not tables.problem:
         return frozenset()
     names: set[str] = set()
     for number, event in enumerate(tables.event, 1):
         with about_event(number, event.at):
-            keys = [key for key, _ in _settings_in(event)]
+            keys = [key for key, _ in single_settings(event.set)]
         names.update(_listed(event.leave))
-        names.update(key[1] for key in keys if key[0] == "node" and len(key) > 1)
+        if not tables.run.driven:
+            names.update(key[1] for key in keys if key[0] == "node" and len(key) > 1)
     return frozenset(names)
 
 
@@ -127,6 +130,13 @@ class _EventReader:
         self._settings: dict[str, Any] = {}
         self._gone: set[str | int] = set()  # the groups and the agents that events have named and not brought back
         self._update_absences()
+
+    def copy(self) -> _EventReader:
+        """Return a reader that can go on from here without changing this one."""
+        other = copy.copy(self)
+        other._settings = dict(self._settings)
+        other._gone = set(self._gone)
+        return other
 
     def _update_absences(self) -> None:
         departure = self._agents.after(self._gone)
@@ -196,9 +206,10 @@ class _EventReader:
 
     def read(self, event: EventTable) -> None:
         """Apply the next event, or raise an error if it cannot follow the earlier events."""
-        if not event.set and event.leave == [] and event.join == []:
+        # In a run that a program drives, an empty event makes a step end at the time when an input is set.
+        if not (event.set or self._tables.run.driven) and event.leave == [] and event.join == []:
             raise ScenarioError("It does nothing. Give it `set`, `leave` or `join`.")
-        for key, value in _settings_in(event):
+        for key, value in single_settings(event.set):
             self._set(key, value)
         present_before = self._agents.with_physical_edges(self.left)
         gone_before = set(self._gone)
@@ -236,37 +247,60 @@ def _as_text(settings: dict[str, Any]) -> str:
     return json.dumps(settings, sort_keys=True, default=id)
 
 
-def read_events(
-    tables: Document, agents: Agents, nodes: Names, family: Family | None, rule_params: Mapping[str, Any]
-) -> tuple[list[Epoch], list[dict[str, Any]]]:
-    """Return the epochs of a scenario, and the settings of each variant. Variant 0 has no settings.
+class EventsSoFar:
+    """The epochs that some events make. This never changes: `after` gives the epochs that further events make.
 
-    `rule_params` are the params of the scenario's rule, if it has one. Events at the same time begin a single epoch.
+    Attributes:
+        epochs: The epochs in order of time. Events at the same time begin a single epoch.
+        count: How many events have been read.
+        variants: The settings of each variant. Variant 0 has none. All that `after` returns share this list.
     """
-    if len(tables.event) > MAX_EVENTS:
-        raise ScenarioError(f"There are {len(tables.event):,} events, and the limit is {MAX_EVENTS:,}.", key="event")
-    reader = _EventReader(tables, agents, nodes, family, rule_params)
-    horizon = tables.run.horizon
-    epochs = [Epoch(0.0, 0, 0, reader.left, reader.away)]
-    variants: list[dict[str, Any]] = [{}]
-    variant_of_text = {_as_text({}): 0}
-    for number, event in enumerate(tables.event, 1):
-        previous = epochs[-1].start
+
+    def __init__(
+        self, tables: Document, agents: Agents, nodes: Names, family: Family | None, rule_params: Mapping[str, Any]
+    ) -> None:
+        """Begin with no events. `rule_params` are the params of the scenario's rule, if it has one."""
+        self._reader = _EventReader(tables, agents, nodes, family, rule_params)
+        # A program may have ended its run before all the scenario's events had come.
+        self._horizon = None if tables.run.driven else tables.run.horizon
+        self.epochs = [Epoch(0.0, 0, 0, self._reader.left, self._reader.away)]
+        self.count = 0
+        self.variants: list[dict[str, Any]] = [{}]
+        self._variant_of_text = {_as_text({}): 0}
+
+    def after(self, events: Sequence[EventTable]) -> EventsSoFar:
+        """Return the epochs that there are once these events have followed, or raise an error about one of them."""
+        if (count := self.count + len(events)) > MAX_EVENTS:
+            raise ScenarioError(f"There are {count:,} events, and the limit is {MAX_EVENTS:,}.", key="event")
+        later = copy.copy(self)
+        later._reader = self._reader.copy()
+        later.epochs = list(self.epochs)
+        for event in events:
+            later._read(event)
+        return later
+
+    def _read(self, event: EventTable) -> None:
+        reader = self._reader
+        horizon = self._horizon
+        self.count += 1
+        previous = self.epochs[-1].start
         at = _without_rounding(float(event.at), previous, horizon)
-        with about_event(number, at):
+        with about_event(self.count, at):
             if at < previous:
                 raise ScenarioError(
-                    f"It is out of order: event {number - 1} is at t = {previous:.12g}. Sort the events."
+                    f"It is out of order: event {self.count - 1} is at t = {previous:.12g}. Sort the events."
                 )
             if horizon is not None and at > horizon:
                 raise ScenarioError(f"It is past the horizon, t = {horizon:.12g}. Remove it, or raise the horizon.")
             reader.read(event)
-        settings = reader.settings()
-        text = _as_text(settings)
-        if text not in variant_of_text:
-            variant_of_text[text] = len(variants)
-            variants.append(settings)
         if at == previous:
-            epochs.pop()  # The previous epoch would last no time.
-        epochs.append(Epoch(at, number, variant_of_text[text], reader.left, reader.away))
-    return epochs, variants
+            self.epochs.pop()  # The previous epoch would last no time.
+        self.epochs.append(Epoch(at, self.count, self.variant_of(reader.settings()), reader.left, reader.away))
+
+    def variant_of(self, settings: dict[str, Any]) -> int:
+        """Return the number of the variant that has these settings, and add that variant if it is new."""
+        text = _as_text(settings)
+        if text not in self._variant_of_text:
+            self._variant_of_text[text] = len(self.variants)
+            self.variants.append(settings)
+        return self._variant_of_text[text]

@@ -6,6 +6,7 @@ The scenario's own problem has every agent that is ever present. An epoch's prob
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from functools import cached_property
@@ -19,11 +20,12 @@ from ...numerics.arrays import Mask, distinct, renumber
 from ..building.goal import Goal, Joined
 from ..building.problem import Problem, build_variant
 from ..document.scenario import Scenario
+from ..document.schema import EventTable
 from ..errors import ScenarioError
 from ..notes import Kind, Note
 from ..readers.graphs.topology import component_labels
 from .departures import Agents
-from .reading import AWAY, Epoch, about_event, read_events
+from .reading import AWAY, Epoch, EventsSoFar, about_event
 
 # Variants are kept while they have no more numbers than this in all. The others are built again when they are needed.
 _KEPT_NUMBERS = 20_000_000
@@ -63,6 +65,7 @@ def _numbers_in(problem: Problem) -> int:
     model = problem.model
     data = sum(batch.params.size + batch.data.size for batch in (*model.costs, *model.constraints))
     elements = len(model.column_node) + len(model.entry_value) + len(model.slope_column)
+    data += 2 * len(model.series.times)
     return _NUMBERS_OF_ANY_PROBLEM + data + _NUMBERS_PER_ELEMENT * elements
 
 
@@ -133,25 +136,51 @@ class Timeline:
         whole: The scenario's own problem, before any event and with every agent.
         epochs: The epochs that the scenario's events make, in order of time.
         changes: Whether the run has events.
+        events: The scenario's events, together with any that `insert` has put among them.
     """
 
     def __init__(self, problem: Problem) -> None:
         tables = problem.tables
         self.whole = problem
         self.epochs = [Epoch(0.0, 0, 0, frozenset(), frozenset())]
-        self.changes = bool(tables.event)
-        self._settings: list[dict[str, Any]] = [{}]  # by variant
+        self.events = list(tables.event)
+        self.changes = bool(self.events)
         self._kept_variants = {0: problem}
         self._numbers_to_spare = _KEPT_NUMBERS
         if not self.changes:
             return
-        params = problem.algorithm.params or {}
         with problem.scenario.blamed():
-            self.epochs, self._settings = read_events(tables, self.agents, problem.nodes, problem.family, params)
+            self.epochs = self._past.after(self.events).epochs
+        if tables.run.driven and tables.run.horizon:
+            # The program ended its run before these events could take effect.
+            self.epochs = [epoch for epoch in self.epochs if epoch.start < tables.run.horizon]
+            self.events = self.events[: self.epochs[-1].event]
+            self.changes = bool(self.events)
         if tables.network.directed:
             self._note_one_way_parts()
         if problem.epigraphs.present:
             self._check_kinked_couplings()
+
+    @cached_property
+    def _past(self) -> EventsSoFar:
+        """The events up to the latest that was inserted, which need never be read again. At first there are none."""
+        whole = self.whole
+        return EventsSoFar(whole.tables, self.agents, whole.nodes, whole.family, whole.algorithm.params or {})
+
+    def insert(self, event: EventTable, try_out: Callable[[Epoch], object]) -> None:
+        """Put in an event that the scenario does not have. It may not come before any that was inserted earlier.
+
+        `try_out` is called with the epoch that the event begins. If that raises an error, nothing is changed.
+        """
+        place = bisect_right(self.events, event.at, key=lambda each: each.at)
+        with self.whole.scenario.blamed():
+            past = self._past.after([*self.events[self._past.count : place], event])
+            epochs = past.after(self.events[place:]).epochs
+        try_out(past.epochs[-1])
+        self._past = past
+        self.epochs = epochs
+        self.events.insert(place, event)
+        self.changes = True
 
     @cached_property
     def _without_events(self) -> Scenario:
@@ -166,9 +195,7 @@ class Timeline:
         departure = self.agents.after_losing(lost)
         family = self.whole.family
         settings = family.without(departure.groups) if family and departure.groups else {}
-        if settings not in self._settings:
-            self._settings.append(settings)
-        return Epoch(start, 0, self._settings.index(settings), departure.agents, departure.groups)
+        return Epoch(start, 0, self._past.variant_of(settings), departure.agents, departure.groups)
 
     def _first_epochs(self, key: Callable[[Epoch], Hashable]) -> list[Epoch]:
         """Return the earliest epoch for each value of a key. The values that occur latest come first."""
@@ -225,7 +252,7 @@ class Timeline:
         if epoch.variant in self._kept_variants:
             return self._kept_variants[epoch.variant]
         with self.whole.scenario.blamed(), about_event(epoch.event, epoch.start):
-            settings = dict(self._settings[epoch.variant])
+            settings = dict(self._past.variants[epoch.variant])
             away = frozenset(settings.pop(AWAY, ()))
             problem = build_variant(self._without_events.set(settings), self.whole, away)
             _check_same_form(self.whole, problem)

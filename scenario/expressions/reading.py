@@ -53,7 +53,10 @@ class Definition:
 
 @dataclass(frozen=True)
 class Signal:
-    """A param that follows the time or a series. Each array has an element for each agent, or one for all."""
+    """A param that follows the time or a series. The first axis of each array is the agent, or has length 1.
+
+    Only an input can be a vector or a matrix, and then each of its numbers follows a signal of its own.
+    """
 
     number: Floats  # which signal is followed: 0 is the time, and the others are series
     first: Floats  # the value at t = 0
@@ -288,7 +291,7 @@ class Reader:
     def _signal_term(self, name: str, signal: Signal) -> Term:
         if self._variable not in ("x", "w"):
             raise Mistake(f"{name} varies in time, as only a cost, a constraint or a plant may. Use a constant here.")
-        return graph.signal(signal.number, signal.first, signal.positive)
+        return _signals_as_one_term(signal)
 
     def _measured(self, name: str, measurement: Measurement) -> Value:
         """Return a measurement as a signal for each of its components."""
@@ -296,13 +299,10 @@ class Reader:
             raise Mistake(f"{name} belongs to the plant, which only a node's cost, constraints and rule can read.")
         if measurement.why_unreadable:
             raise Mistake(f"{name} {measurement.why_unreadable}")
-        by_component = measurement.first.reshape(len(measurement.first), -1).T
-        components: list[Value] = [
-            graph.signal(number(measurement_signal(measurement.output, component)), first, positive=False)
-            for component, first in enumerate(by_component)
-        ]
-        whole = functions.stack(components) if len(components) > 1 else components[0]
-        return graph.reshaped(whole, measurement.first.shape[1:])
+        shape = measurement.first.shape[1:]
+        numbers = [measurement_signal(measurement.output, component) for component in range(math.prod(shape))]
+        signal = Signal(np.array(numbers, np.float64).reshape(1, *shape), measurement.first, positive=False)
+        return _signals_as_one_term(signal)
 
     def _part_of_index(self, node: ast.expr) -> Value | slice:
         """Return one of the parts of an index that commas separate."""
@@ -378,6 +378,16 @@ class Reader:
         if self._variable == "t" or not any(map(graph.involves_variable, arguments)):
             return functions.kink_as_written(name, arguments)
         return functions.kink_as_variable(name, arguments)
+
+
+def _signals_as_one_term(signal: Signal) -> Term:
+    """Return the term that has the shape of a signal, and in which each number follows its own."""
+    numbers = signal.number.reshape(len(signal.number), -1).T
+    firsts = signal.first.reshape(len(signal.first), -1).T
+    elements: list[Value] = [graph.signal(*each, signal.positive) for each in zip(numbers, firsts, strict=True)]
+    whole = graph.reshaped(functions.stack(elements) if len(elements) > 1 else elements[0], signal.first.shape[1:])
+    assert isinstance(whole, Term)
+    return whole
 
 
 def _stays_a_mask(operation: str, result: Value) -> bool:

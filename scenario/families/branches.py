@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,9 +73,11 @@ class Branch:
         return f"the angle limit {column} of {amount}"
 
 
-def read_branches(system: PowerSystem, convention: str, adjustable: Collection[str]) -> list[Branch]:
-    """Return the branches in service. The scenario may change the limits of those that are `adjustable`."""
-    return [_branch(name, row, system, convention, name in adjustable) for name, row in _names_and_rows(system)]
+def read_branches(system: PowerSystem, convention: str, raised_limits: Mapping[str, float]) -> list[Branch]:
+    """Return the branches in service. `raised_limits` says how high the scenario may set some branches' limits."""
+    return [
+        _branch(name, row, system, convention, raised_limits.get(name, 0.0)) for name, row in _names_and_rows(system)
+    ]
 
 
 def _names_and_rows(system: PowerSystem) -> Iterator[tuple[str, int]]:
@@ -101,11 +103,11 @@ def _angle_limits(data: list[float]) -> tuple[float, float]:
     return least, greatest
 
 
-def _branch(name: str, row: int, system: PowerSystem, convention: str, adjustable: bool) -> Branch:
+def _branch(name: str, row: int, system: PowerSystem, convention: str, raised_limit: float) -> Branch:
     """Return the branch of one row, or raise an error if no flow meets the branch's own limits.
 
-    An angle limit that lies beyond the thermal limit cannot bind. So it is left out, unless the branch is `adjustable`,
-    which means that the scenario may change the thermal limit.
+    An angle limit that lies beyond the thermal limit cannot bind. So it is left out, unless it lies within
+    `raised_limit`, to which the scenario may raise the thermal limit.
     """
     data: list[float] = system.case.branch[row].tolist()
     if convention == "powermodels":
@@ -132,7 +134,7 @@ def _branch(name: str, row: int, system: PowerSystem, convention: str, adjustabl
         problem = f"The case is infeasible: no flow on {name} (row {row + 1} of the branches) meets its own limits."
         raise system.refusal(f"{problem} Check its ANGMIN, ANGMAX, SHIFT and RATE_A.")
 
-    largest_flow = math.inf if adjustable else limit
+    largest_flow = max(limit, raised_limit)
     params = {}
     if limit < math.inf:
         params["limit"] = limit

@@ -10,6 +10,7 @@ grid that remains.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -96,6 +97,21 @@ def _switched_branches(branches: list[Branch], aliases: Mapping[str, str], named
     }
 
 
+def _raised_limits(scenario: Scenario, wishes: Wishes) -> dict[str, float]:
+    """Return, for each branch whose limit the scenario may change, how high that limit may become.
+
+    That is not bounded for a branch which has a table of its own, or which the events name. For any other, it is the
+    limit that a program has set while it drives the run.
+    """
+    foreseen = wishes.named | (wishes.before_events or scenario).tables.node.keys()
+    limits = dict.fromkeys(foreseen, math.inf)
+    for name, table in scenario.tables.node.items():
+        if name not in foreseen:
+            limit = (table.params or {}).get("limit", 0.0)
+            limits[name] = limit if isinstance(limit, int | float) else math.inf
+    return limits
+
+
 def _congested(solution: Solution, nodes: Iterable[str], flows: Iterable[str], top_price: float) -> dict[str, float]:
     """Return the shadow price of each flow that is at a limit, the highest first."""
     pressure = solution.by_node(nodes, solution.pressure)
@@ -118,7 +134,7 @@ def build(scenario: Scenario, table: ProblemTable, notes: list[Note], wishes: Wi
     system = PowerSystem(scenario, table, notes, electrical=True)
     buses = _live_buses(system)
     live = set(buses)
-    in_service = read_branches(system, table.convention, adjustable=wishes.named | scenario.tables.node.keys())
+    in_service = read_branches(system, table.convention, _raised_limits(scenario, wishes))
     branches = [branch for branch in in_service if branch.ends[0] in live]
     aliases = aliases_of(branches, wishes.named, notes)
     switched = _switched_branches(branches, aliases, wishes.named)

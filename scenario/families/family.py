@@ -135,7 +135,7 @@ class Wishes:
 
     named: frozenset[str]  # the agents that events mention
     basis_by_lapack: bool  # see `Conventions.basis_by_lapack`
-    # These two are given when a family with a plant is built again after an event.
+    # These two are given when a family is built again after an event.
     away: frozenset[str] = frozenset()  # the groups that have left
     before_events: Scenario | None = None
 

@@ -28,7 +28,7 @@ from ..readers.tables.latencies import read_latencies
 from ..readers.tables.table import Table, read_table
 from ..readers.tables.time_matrix import TimeMatrix, read_time_matrix
 from ..truths import are_truths, truths
-from .forms import file_in, has_only_shared, is_labelled, is_shared
+from .forms import file_in, has_only_shared, is_input, is_labelled, is_shared
 from .one_file import labelled_values, values_by_node
 
 T = TypeVar("T")
@@ -138,6 +138,8 @@ class DataReader:
             value = self._read_once(read_array, *file)
         if isinstance(value, str):
             return constant(value, {})[0, ...]
+        if is_input(value):
+            raise ScenarioError("Only a whole param can be an input. Write { input = [...] }, with all its values.")
         if isinstance(value, dict):
             raise ScenarioError("A table here is { file = ..., name = ... }. One by node belongs under [nodes].")
         if (array := _rectangular(value)) is None:

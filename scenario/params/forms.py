@@ -1,7 +1,7 @@
 """The forms that a param's value can have, and how its arrays and files are stored with a scenario.
 
 Beside numbers, lists and expressions, a value may be a file's name, `{ file = ... }`, `{ shared = ... }`,
-`{ series = ... }`, or a table by node. The functions here tell these apart without reading any data.
+`{ series = ... }`, `{ input = ... }`, or a table by node. The functions here tell these apart without reading any data.
 """
 
 from __future__ import annotations
@@ -23,6 +23,9 @@ from ..readers.text import read_bytes
 # Text with such an ending is a file's name, since no expression ends like this.
 _FILE_NAME = re.compile(r".\.(npy|npz|mat|mtx|csv|tsv|txt|dat)(\.gz)?$", re.IGNORECASE)
 _SERIES_KEYS = {"series", "column", "node", "time", "unit", "start", "zone", "format"}
+# While a program drives a run, each input that it can set has this key, whose value is the input's own dotted key.
+OPEN = "(open)"
+_INPUT_KEYS = {"input", "history", OPEN}
 # A stored file's name begins with this many digits of a hash of its content.
 _HASH_DIGITS = 16
 _STORED_PREFIX = re.compile(rf"^param-[0-9a-f]{{{_HASH_DIGITS}}}-")
@@ -59,14 +62,24 @@ def is_series(value: Any) -> bool:
     return False
 
 
+def is_input(value: Any) -> bool:
+    """Whether a value is `{ input = ... }`, which a program that drives the run can set."""
+    return isinstance(value, dict) and "input" in value and value.keys() <= _INPUT_KEYS
+
+
+def is_changing_input(value: Any) -> bool:
+    """Whether a value is an input that a program can set now, or has set before. Any other input is a constant."""
+    return is_input(value) and len(value) > 1
+
+
 def is_labelled(value: Any) -> bool:
     """Whether this is a column of a DataFrame, together with the columns that may name its rows' nodes."""
     return isinstance(value, dict) and value.keys() == {"values", "labels"} and isinstance(value["labels"], dict)
 
 
 def holds_series(value: Any) -> bool:
-    """Whether a value is a series, or a list or a table in which some entry is a series."""
-    if is_series(value):
+    """Whether a value is a series or an input that changes, or a list or a table in which some entry is a series."""
+    if is_series(value) or is_changing_input(value):
         return True
     if not isinstance(value, dict | list):
         return False

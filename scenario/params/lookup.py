@@ -4,7 +4,7 @@ A `ParamTable` stands for one table of params in the scenario, and reads its dat
 some agents, in which expressions look up names. A name's value is one of these:
 
 - an array whose first axis is the agent, or has length 1 if the agents share the value;
-- a `Signal`, if the param follows a series;
+- a `Signal`, if the param follows a series, or is an input that changes;
 - a `Measurement`, if the name is one that the node's plant assigns;
 - a `Definition`, if the param is an expression that depends on the agent's variable or on the time.
 """
@@ -26,7 +26,7 @@ from ..expressions.reading import Definition, Measurement, Signal, Uneven
 from ..expressions.syntax import names_in, parse
 from ..names import Names
 from .data import ByNode, DataReader
-from .forms import file_in, has_only_shared, holds_series
+from .forms import file_in, has_only_shared, holds_series, is_input
 from .series import SeriesTable
 
 # This is the list of agents for a table that belongs to a single agent.
@@ -93,7 +93,9 @@ class ParamTable:
         value = self.given[name]
         if holds_series(value):
             return self._series.signal(value, self._nodes)
-        if has_only_shared(value) and (text := _expression(value["shared"])):
+        if is_input(value):
+            value = value["input"]
+        elif has_only_shared(value) and (text := _expression(value["shared"])):
             self._data[name] = _UNDER_WAY
             return self._shared_expression(name, text)
         if self._nodes is None:

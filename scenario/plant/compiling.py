@@ -77,6 +77,9 @@ def _signals_of_series(params: ParamTable, names: list[str], nodes: int) -> tupl
     for name in names:
         signal = Params(params, everyone, {})[name]
         assert isinstance(signal, Signal)
+        if signal.number.ndim > 1:
+            problem = "An input of a plant is one number at each node. Make an input of each component."
+            raise ScenarioError(problem, key=dotted("plant", "params", name))
         signals.append(np.broadcast_to(signal.number, nodes).astype(np.int64))
     return tuple(signals)
 

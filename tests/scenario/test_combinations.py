@@ -94,6 +94,8 @@ EXAMPLES = {
     (F.RESTARTS, F.SPEED): run({}, restarts=1, **FREE),
     (F.ONE_WORKER, F.SPEED): run({}, speed=1.0, workers=1),
     (F.WAIT, F.SPEED): run(RULE | {"algorithm.wait": True}, **FREE),
+    (F.START, F.SPEED): use(saddlenet.start, {}, **FREE),
+    (F.START, F.RESTARTS): use(saddlenet.start, {}, restarts=1),
     (F.RESUME, F.SPEED): resume_running_free,
     (F.SURVIVE, F.NO_HORIZON): run({}, survive=True, **FREE),
     (F.SURVIVE, F.EVENTS): run(ENDS | EVENTS, survive=True, **FREE),

@@ -1,0 +1,1 @@
+"""Runs that a program drives, by setting params and advancing the time in turn."""
