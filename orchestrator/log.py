@@ -12,6 +12,11 @@ from typing import Any
 
 from .options import LOG_LEVELS
 
+# Whoever watches a run's folder learns the state of each worker from these events.
+RESUMING = "resuming"
+WORKER_READY = "worker ready"
+WORKER_LOST = "worker lost"
+
 _INFO_RANK = LOG_LEVELS.index("info")
 _subject: ContextVar[str] = ContextVar("subject", default="")
 

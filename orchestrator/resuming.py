@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from .interrupts import Interrupts
 from .log import Log
 from .planning.epochs import Epochs
 from .planning.plan import Plan
+from .planning.spares import as_recorded
 from .results import checkpoint as checkpoints
 from .results.checkpoint import Checkpoint, Course
 from .results.folder import SCENARIO, RunFolder
@@ -42,31 +44,43 @@ def pick_up(
 
     `problem` is the scenario as it was built for a new run, and `outlines` are those of its private nodes.
     """
-    checkpoint = _newest_usable(folder, log)
+    checkpoint = newest_usable(folder, log)
     if checkpoint is None:
         log("warning", "there is no checkpoint, so the run starts again from t = 0")
         return None
+    return epochs_up_to(checkpoint, scenario, problem, outlines, folder.path), checkpoint
+
+
+def epochs_up_to(
+    checkpoint: Checkpoint, scenario: Scenario, problem: Problem, outlines: Mapping[str, Outline], folder: Path
+) -> Epochs:
+    """Plan a run again, with the choices and the epochs that it had at a checkpoint. `pick_up` has the arguments."""
     course = checkpoint.course
     if not _makes_the_same_choices(problem, course):
         problem = build(scenario, outlines, course.conventions, course.params, course.scales)
-    epochs = epochs_on_course(problem, course, on_disk=True)
+    survives = checkpoint.owner is not None
+    if checkpoint.owner is not None:
+        problem = as_recorded(problem, checkpoint.owner)
+    plan = plan_on_course(problem, course, on_disk=True)
+    epochs = Epochs(plan, lock_step=not checkpoint.is_bookmark, survive=survives)
     if problem.tables.run.driven:
         # The samples also have room for what the program set last, or for events that it never came to.
         epochs.width = max(epochs.width, len(checkpoint.record))
-    _check_agents(epochs, checkpoint, folder.path)
+    _check_agents(epochs, checkpoint, folder)
     resume_epochs(epochs, checkpoint)
-    _check_end(epochs, checkpoint)
-    return epochs, checkpoint
+    if not checkpoint.is_bookmark:
+        _check_end(epochs, checkpoint)
+    return epochs
 
 
-def epochs_on_course(problem: Problem, course: Course, on_disk: bool) -> Epochs:
+def plan_on_course(problem: Problem, course: Course, on_disk: bool) -> Plan:
     """Plan a problem with the first step, the samples and the period of packets that an earlier run has had."""
-    return Epochs(Plan(problem, on_disk, step=course.step, samples=course.grid, period=course.period))
+    return Plan(problem, on_disk, step=course.step, samples=course.grid, period=course.period)
 
 
-def _newest_usable(folder: RunFolder, log: Log) -> Checkpoint | None:
+def newest_usable(folder: RunFolder, log: Log, or_bookmark: bool = False) -> Checkpoint | None:
     """Return the newest checkpoint whose samples are all in the folder, or None if there is none."""
-    for checkpoint in checkpoints.stored(folder.checkpoints, log):
+    for checkpoint in checkpoints.stored(folder.checkpoints, log, or_bookmark):
         stored_samples = SpooledSamples(len(checkpoint.record), folder.records).count
         if stored_samples >= checkpoint.progress.samples:
             return checkpoint

@@ -31,7 +31,7 @@ from .control.outlines import ask_outlines
 from .control.scatter_gather import Groups, ScatterGather
 from .errors import RunFailure
 from .interrupts import SIGNALS, Interrupts, watched
-from .log import Log
+from .log import RESUMING, Log
 from .options import Options
 from .planning.epochs import Epochs
 from .planning.partition import WorkerInfo, assign_workers
@@ -193,6 +193,7 @@ class Run:
         if self._resuming:
             self._folder.hold()
             self._log.file = self._folder.path / LOG
+            self._log("info", RESUMING)
             return False
         if self._folder.occupied(self._options.force):
             return True
@@ -342,7 +343,8 @@ class Run:
         """Return what makes each epoch's driver, for workers that run free or for workers in lock-step."""
         if self._options.speed:
             recording = self._replay.recording if self._replay else None
-            return RealTimeDrivers(history, recorder, recording)
+            bookmarks = self._checkpoint_observer if self._folder and not self._replay else None
+            return RealTimeDrivers(history, recorder, recording, bookmarks)
         needs_checkpoints = self._folder or self._options.restarts
         return LockStepDrivers(self._checkpoint_observer if needs_checkpoints else None)
 
@@ -357,7 +359,7 @@ class Run:
             try:
                 self._samples.sync()
                 checkpoints.write(checkpoint, self._folder.checkpoints)
-                self._log("info", "checkpoint")
+                self._log("info", "bookmark" if checkpoint.is_bookmark else "checkpoint")
             except OSError as error:
                 self._log("warning", f"a checkpoint cannot be written ({error.strerror}); the one before it stays")
 

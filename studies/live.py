@@ -26,6 +26,15 @@ class RunEnded(RuntimeError):
     """The error for a run that a program wants to drive further, but that has diverged, failed or been closed.
 
     Its message is the reason. The `Live` run's `result` has all that happened up to the end.
+
+    Example:
+        >>> import saddlenet
+        >>> with saddlenet.start("paper", set={"links.delay": 0.3}, log_level="error") as live:
+        ...     try:
+        ...         live.advance(50.0)
+        ...     except saddlenet.RunEnded:
+        ...         print(live.result.summary["status"])
+        diverged
     """
 
 

@@ -12,6 +12,7 @@ from .compare import Comparison
 from .folder import read_study
 from .result import Result
 from .sweeps.sweep import Sweep
+from .views.files import write_page
 
 
 def load(folder: str | os.PathLike[str]) -> Result | Comparison | Sweep:
@@ -31,7 +32,7 @@ def load(folder: str | os.PathLike[str]) -> Result | Comparison | Sweep:
 
     Raises:
         ScenarioError: If the folder does not exist, holds no result, is in a newer format, or holds an unfinished
-            run that has no checkpoint, or whose costs are private or written in Python.
+            run that has no checkpoint yet.
 
     Example:
         >>> import tempfile
@@ -52,11 +53,13 @@ def load(folder: str | os.PathLike[str]) -> Result | Comparison | Sweep:
     return Result.load(path)
 
 
-def write_report(folder: Path, force: bool) -> Path:
+def write_report(folder: Path, force: bool, interactive: bool = False) -> Path:
     """Write the report of a folder, and return its path. A run whose samples cannot be read yet gets one of its log."""
     try:
-        return load(folder).report(force=force)
+        return load(folder).report(force=force, interactive=interactive)
     except NothingSoFar:
+        if interactive:
+            raise
         from .views.log_report import page_of_the_log
 
-        return page_of_the_log(folder).write(None, folder, force)
+        return write_page(page_of_the_log(folder).html(), interactive, None, folder, force)

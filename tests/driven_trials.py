@@ -3,6 +3,7 @@
 The program sets inputs, params and links at random times. The scenario that it saves must repeat the run to the bit.
 """
 
+import contextlib
 import copy
 import sys
 
@@ -39,10 +40,9 @@ def drive(live, scenario, step, rng):
             if rng.random() < 0.3:
                 live.set({f"node.{name}.params.c": rng.normal(size=table["dim"])})
         if rng.random() < 0.1 and "links" not in scenario:
-            try:
+            # Not every algorithm takes every kind of link, and the run must go on unharmed.
+            with contextlib.suppress(saddlenet.ScenarioError):
                 live.set({"links": LINKS[rng.integers(len(LINKS))]})
-            except saddlenet.ScenarioError:
-                pass  # Not every algorithm takes every kind of link, and the run must go on unharmed.
         live.advance(cycle if rng.random() < 0.8 else cycle * round(rng.uniform(0.05, 2), 2))
     return live.theta
 

@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import TypeVar
 
 from ..errors import RunFailure
-from ..log import Log
+from ..log import WORKER_LOST, WORKER_READY, Log
 from ..options import Options
 from ..planning.partition import WorkerInfo
 from ..worker.numerics import DIFFERENT, numerical_fingerprint
@@ -74,7 +74,7 @@ class Backend(ABC):
     def open(self) -> None:
         """Start the workers, check that each would give the same bits as we do, and tell them where the others are."""
         hellos = self.start()
-        for info, hello in zip(self.workers, hellos, strict=True):
+        for worker, (info, hello) in enumerate(zip(self.workers, hellos, strict=True)):
             info.host = hello.host
             info.pid = hello.pid
             if hello.edition != edition():
@@ -84,11 +84,15 @@ class Backend(ABC):
                 )
             if self._numerics_differ(hello):
                 raise RunFailure(f"{info} {DIFFERENT}")
-            self.log("info", "worker ready", worker=info.name, host=info.host, pid=info.pid)
+            self.log_as_ready(worker)
         workers_have_addresses = bool(hellos[0].card.address)
         if workers_have_addresses:
             request = SetPeers(tuple(hello.card for hello in hellos))
             self.ask([request] * len(hellos), Done)
+
+    def log_as_ready(self, worker: int) -> None:
+        info = self.workers[worker]
+        self.log("info", WORKER_READY, worker=info.name, host=info.host, pid=info.pid, hosting=info.agents)
 
     @cached_property
     def _own_numerics(self) -> str:
@@ -101,6 +105,7 @@ class Backend(ABC):
     def lost(self, worker: int, what: str) -> RunFailure:
         """Return the error for a worker that a new one could replace. `what` says what happened, such as "died"."""
         step = max([self.log.step, *(report.step for report in self._waiting.values())])
+        self.log("info", WORKER_LOST, worker=self.workers[worker].name)
         return RunFailure(f"{self.workers[worker]} {what} at step {step}.", lost=True)
 
     def ask(self, requests: Iterable[Request], kind: type[R]) -> list[R]:

@@ -68,6 +68,9 @@ class Clock(ABC):
     def finish(self, ending: Ending) -> Ending:
         """Bring the workers to a halt, and see to the last sample. Return the ending, which that may have changed."""
 
+    def catch_up(self) -> None:  # noqa: B027
+        """Bring the epoch's samples up to date, if this clock does not do that after every window."""
+
     def close(self) -> None:  # noqa: B027
         """Free what the clock holds, however the epoch ended."""
 

@@ -106,7 +106,9 @@ class LockStepClock(Clock):
         """
         state = self._state
         step = state.progress.step
-        record = state.record().values
+        if state.values is None:
+            state.values = self.group.save()[0].copy()
+        record = state.values
         links = self.saved_links()
         if length != state.schedule.step:
             self._prepare_short_step(length)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from ...numerics.arrays import NO_FLOATS, NO_INTS
 from ..planning.epochs import Epochs
 from ..results.checkpoint import Checkpoint, Course, RollbackPoint
 from ..verdict.ending import Ending
@@ -96,6 +97,28 @@ class Checkpointer(Observer):
 
     def _checkpoint(self) -> Checkpoint:
         return checkpoint_of(self._epochs, self._state, self._clock, self._steps.rollback)
+
+
+class Bookmarker(Observer):
+    """An observer that lets others read the samples so far of a run that follows the wall clock."""
+
+    def __init__(self, checkpoints: Checkpoints, epochs: Epochs, state: EpochState, clock: Clock) -> None:
+        self._checkpoints = checkpoints
+        self._epochs = epochs
+        self._state = state
+        self._clock = clock
+
+    def after_a_window(self) -> None:
+        if self._checkpoints.is_due():
+            self._checkpoints.take(self._bookmark)
+
+    def _bookmark(self) -> Checkpoint:
+        self._clock.catch_up()
+        group = self._clock.group
+        _, record = self._state.samples.last()
+        owner = group.owner if group.backend.options.survive else None
+        course = Course.of(self._epochs)
+        return Checkpoint(self._state.progress, course, record, NO_FLOATS, NO_INTS, is_bookmark=True, owner=owner)
 
 
 def checkpoint_of(epochs: Epochs, state: EpochState, clock: Clock, rollback: RollbackPoint | None) -> Checkpoint:

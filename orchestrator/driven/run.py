@@ -39,6 +39,7 @@ from ..control.scatter_gather import Groups, ScatterGather
 from ..errors import RunFailure
 from ..interrupts import SIGNALS, Interrupts, watched
 from ..options import Options
+from ..planning.epochs import Epochs
 from ..planning.plan import Plan
 from ..planning.schedule import SAMPLE_SLACK, STEP_SLACK
 from ..results.checkpoint import Checkpoint, Course
@@ -46,7 +47,7 @@ from ..results.history import History
 from ..results.recording import Recorder
 from ..results.run_data import RunData
 from ..results.samples import widened
-from ..resuming import epochs_on_course
+from ..resuming import plan_on_course
 from ..run import Run
 from ..verdict.blow_up import BLOW_UP
 from ..verdict.ending import Ending
@@ -340,7 +341,7 @@ class DrivenRun(Run):
         scenario = self.saved_scenario()
         course = Course.of(self._epochs)
         notes = self._plan.notes
-        self._epochs = epochs_on_course(self._build(scenario), course, on_disk=self._folder is not None)
+        self._epochs = Epochs(plan_on_course(self._build(scenario), course, on_disk=self._folder is not None))
         self._epochs.width = self._samples.size
         self._epochs.resume(course.schedules, course.revisions)
         self._plan.notes[:] = dict.fromkeys([*notes, *self._plan.notes])

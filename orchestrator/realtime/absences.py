@@ -74,6 +74,12 @@ class Reported:
         """Whether the worker was there all the way from the sample before to that of `step`."""
         return step in self._ran
 
+    def at_or_before(self, step: int) -> Floats:
+        """Return the record of a step, or of the latest step before it that the worker has reported."""
+        if step not in self._row_of_step:
+            step = next(reported for reported in reversed(self._row_of_step) if reported < step)
+        return self.at(step)
+
     def at(self, step: int) -> Floats:
         """Return the record of a step, or zeros if the worker has not reported that step."""
         if step not in self._row_of_step:

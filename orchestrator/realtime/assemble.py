@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..control.clock import Clock
 from ..control.driver import Driver, Judge
-from ..control.observers import ProgressReporter
+from ..control.observers import Bookmarker, Checkpoints, Observer, ProgressReporter
 from ..control.scatter_gather import Groups, ScatterGather
 from ..control.step_controller import StepController
 from ..results.history import History
@@ -24,7 +24,10 @@ class RealTimeDrivers:
     The step stays as it is in all these runs, since workers that do not wait for each other cannot go back.
     """
 
-    def __init__(self, history: History, recorder: Recorder, replayed: Recording | None) -> None:
+    def __init__(
+        self, history: History, recorder: Recorder, replayed: Recording | None, bookmarks: Checkpoints | None
+    ) -> None:
+        self._bookmarks = bookmarks
         self._history = history
         self._recorder = recorder
         self._replayed = replayed
@@ -43,5 +46,9 @@ class RealTimeDrivers:
         else:
             clock = WallClock(group, state, self._recorder)
             stopping = StopWhenCalmForAWhile(state, _CALM_SECONDS * (options.speed or 1.0))
-        observers = [ProgressReporter(options.progress, state)] if options.progress else []
+        observers: list[Observer] = []
+        if self._bookmarks:
+            observers.append(Bookmarker(self._bookmarks, groups.epochs, state, clock))
+        if options.progress:
+            observers.append(ProgressReporter(options.progress, state))
         return Driver(state, clock, Judge(StepController(), stopping), observers)

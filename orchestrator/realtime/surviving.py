@@ -23,6 +23,7 @@ from ..control.clock import Clock, Window
 from ..control.outlines import outline_request
 from ..control.scatter_gather import ScatterGather
 from ..errors import RunFailure
+from ..log import WORKER_LOST
 from ..planning.parts import parts_of
 from ..planning.plan import Plan
 from ..results.checkpoint import REPORTED, discard_reported
@@ -133,6 +134,7 @@ class SurvivingClock(Clock):
         predecessors = (*contact.predecessors, (contact.step, str(info)))
         info.host = hello.host
         info.pid = hello.pid
+        backend.log_as_ready(worker)
         step = min(max(each.step for each in self._contacts), run.to - 1)
         back = Return(contact.returns + 1, step, contact.reported.last())
         self._contacts[worker] = _Contact(
@@ -205,6 +207,7 @@ class SurvivingClock(Clock):
             return  # Either it has come before, or an earlier report is missing and both will be sent again.
         if contact.lost:
             self._log("warning", f"{self._backend.workers[worker]} is in touch again")
+            self._backend.log_as_ready(worker)
         contact.received += 1
         contact.heard = time.monotonic()
         contact.lost = ""
@@ -247,6 +250,7 @@ class SurvivingClock(Clock):
             contact.lost = why.rstrip(",")
             when = self._state.schedule.time(contact.step)
             self._log("warning", f"{info} {contact.lost} after t = {when:.6g}; the others go on", worker=info.name)
+            self._log("info", WORKER_LOST, worker=info.name)
 
     def _check_on_the_workers(self, run: RunFree) -> None:
         """Send every worker its news, and give up those that have gone or have been silent for too long."""
@@ -344,6 +348,20 @@ class SurvivingClock(Clock):
     def close(self) -> None:
         if self._options.out is not None:
             discard_reported(RunFolder(self._options.out).checkpoints)
+
+    def catch_up(self) -> None:
+        """Join the samples that all remaining workers have reached. `finish` replaces them with the true history.
+
+        Until then, the agents of a lost worker keep the values that they had last.
+        """
+        state = self._state
+        remaining = [each.step for each in self._contacts if not each.lost]
+        if not (self._run and remaining):
+            return
+        every = self._run.every
+        for step in range(state.samples.count * every, min(remaining) + 1, every):
+            own_records = [each.reported.at_or_before(step) for each in self._contacts]
+            state.samples.append(state.schedule.elapsed_at([step]), self.group.merge(own_records)[None])
 
     def _whole_records(self, reported: list[Reported], steps: Sequence[int]) -> Floats:
         return self.group.merge([np.array(list(map(each.at, steps))) for each in reported])

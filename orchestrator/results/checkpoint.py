@@ -3,6 +3,9 @@
 A checkpoint is an `.npz` file, whose checksums reveal whether it was only partly written. It is written under another
 name and moved into place. The checkpoint before it is kept, so there is always one to fall back on.
 
+A run that follows the wall clock cannot be resumed, and writes a *bookmark* instead. That is a checkpoint without what
+the links hold, and serves only for reading the run's samples so far.
+
 The file has a header in JSON, and arrays. Both call the rollback point "anchor".
 """
 
@@ -21,6 +24,7 @@ from ...agents.problem.model import Motion
 from ...analysis.revision import Revision
 from ...numerics.arrays import Floats, Ints, spans, starts
 from ...scenario.building.conventions import Conventions
+from ...scenario.building.outline import Outline
 from ...scenario.errors import ScenarioError
 from ...transport.links.model import Beats
 from ..errors import RunFailure
@@ -37,6 +41,7 @@ from .samples import DamagedSamples, SpooledSamples
 FORMAT = 3
 _LATEST = "latest.npz"
 _PREVIOUS = "previous.npz"
+_BOOKMARK = "bookmark.npz"
 REPORTED = "worker-{}.bin"  # the samples that each worker has reported, while a run with --survive goes on
 RECORDS = "records.bin"  # the samples so far
 
@@ -67,6 +72,7 @@ class Course:
     scales: Scales | None  # of the first gains
     revisions: tuple[Revision, ...]  # of the gains
     schedules: tuple[Schedule, ...]  # one for each epoch so far
+    outlines: Mapping[str, Outline]  # of the private nodes
 
     @classmethod
     def of(cls, epochs: Epochs) -> Course:
@@ -81,6 +87,7 @@ class Course:
             scales=basis.scales,
             revisions=tuple(epochs.revisions),
             schedules=tuple(epochs.schedules),
+            outlines=basis.outlines,
         )
 
 
@@ -95,6 +102,8 @@ class Checkpoint:
     link_sizes: Ints  # how many of those numbers each channel has
     rollback: RollbackPoint | None = None
     format: int = FORMAT  # of the file that it was read from
+    is_bookmark: bool = False
+    owner: Ints | None = None  # in the bookmark of a run with --survive: the worker of each agent
 
     def fitted_to(self, plan: Plan) -> Checkpoint:
         """Return the checkpoint with the contents of its links laid out as the links of `plan` need them.
@@ -145,6 +154,7 @@ def _header_of(checkpoint: Checkpoint) -> dict[str, Any]:
         **legacy.header_for(course.conventions),
         "params": course.params,
         "schedules": schedules,
+        "outlines": {name: asdict(outline) for name, outline in course.outlines.items()},
         "anchor": asdict(checkpoint.rollback.progress) if checkpoint.rollback else None,
     }
 
@@ -156,6 +166,8 @@ def _arrays_of(checkpoint: Checkpoint) -> dict[str, Any]:
         "link_sizes": checkpoint.link_sizes,
     }
     arrays |= _fields_as_arrays("scales", checkpoint.course.scales)
+    if checkpoint.owner is not None:
+        arrays["owner"] = checkpoint.owner
     if checkpoint.rollback:
         arrays["anchor.record"] = checkpoint.rollback.record
         arrays["anchor.links"] = checkpoint.rollback.links
@@ -169,7 +181,8 @@ def write(checkpoint: Checkpoint, folder: Path) -> None:
     """Store a checkpoint as the folder's latest, and keep the one that it replaces."""
     header = _header_of(checkpoint)
     arrays = _arrays_of(checkpoint)
-    with drafted(folder / _LATEST, backup=folder / _PREVIOUS) as draft, draft.open("wb") as file:
+    path, backup = (folder / _BOOKMARK, None) if checkpoint.is_bookmark else (folder / _LATEST, folder / _PREVIOUS)
+    with drafted(path, backup=backup) as draft, draft.open("wb") as file:
         np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
 
@@ -203,6 +216,10 @@ def _read_course(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Course
         scales=_from_arrays(Scales, "scales", arrays) if "scales.primal" in arrays else None,
         revisions=revisions,
         schedules=schedules,
+        outlines={
+            name: Outline(each["curvature"], tuple(each["slopes"]), tuple(each["equalities"]))
+            for name, each in header.get("outlines", {}).items()
+        },
     )
 
 
@@ -226,10 +243,11 @@ def _damage_to_samples(checkpoint: Checkpoint, folder: Path) -> str:
     return ""
 
 
-def stored(folder: Path, log: Log) -> Iterator[Checkpoint]:
-    """Yield the checkpoints that are whole and whose samples are sound, newest first."""
-    for path in (folder / _LATEST, folder / _PREVIOUS):
-        if not path.exists():
+def stored(folder: Path, log: Log, or_bookmark: bool = False) -> Iterator[Checkpoint]:
+    """Yield the checkpoints that are whole and whose samples are sound, newest first, and then perhaps the bookmark."""
+    for path in (folder / _LATEST, folder / _PREVIOUS, folder / _BOOKMARK):
+        is_bookmark = path.name == _BOOKMARK
+        if not path.exists() or (is_bookmark and not or_bookmark):
             continue
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
@@ -244,6 +262,7 @@ def stored(folder: Path, log: Log) -> Iterator[Checkpoint]:
         rollback = _read_rollback_point(header, arrays)
         progress = _read_progress(header)
         found = Checkpoint(progress, _read_course(header, arrays), record, links, sizes, rollback, header["format"])
+        found = replace(found, is_bookmark=is_bookmark, owner=arrays.get("owner"))
         if damage := _damage_to_samples(found, folder):
             log("warning", f"the checkpoint {path} is passed over, because its samples are damaged: {damage}")
         else:
@@ -262,9 +281,15 @@ def discard_reported(folder: Path) -> None:
         discard_samples(path)
 
 
+def discard_bookmark(folder: Path) -> None:
+    (folder / _BOOKMARK).unlink(missing_ok=True)
+    discard_drafts(folder / _BOOKMARK)
+
+
 def tidy(folder: Path) -> None:
     """Remove the temporary files that a killed run may have left among its checkpoints."""
     discard_reported(folder)
+    discard_bookmark(folder)
     discard_drafts(folder / _LATEST)
 
 

@@ -21,11 +21,13 @@ from ...agents.paper.ledger import TERMS
 from ...numerics.arrays import Floats, Ints, Mask, owners, spans
 from ..planning.plan import Plan
 from .closed_epoch import BOOKS, Chunk, ClosedEpoch, padded
+from .limits import FinalLimits
 from .sends import Sends, sending_lanes
 from .shown import Shown
 from .states import THETA, RecordedStates, dataset_of
 from .work import WORK
 
+_OF_THE_BACKBONE = ("backbone_names", "backbone_position", "backbone_links")
 # The datasets that have no axis of time.
 FIXED = (
     "node_names",
@@ -39,6 +41,9 @@ FIXED = (
     "link_supply",
     "send_period",
     "trigger_lag",
+    "bounds",
+    "limits",
+    *_OF_THE_BACKBONE,
 )
 # The entries of the books that add up from one epoch to the next.
 _SUMMED = ("cost", "supply", "perturbation")
@@ -284,6 +289,22 @@ class Datasets:
         position = self.plan.problem.topology.position
         return position if np.isfinite(position).any() else np.zeros((0, 2))
 
+    def _backbone(self, name: str) -> Any:
+        """Return a dataset of the physical network of a congestion problem. Any other problem has none."""
+        problem = self.plan.problem
+        backbone = problem.family.backbone if problem.family else None
+        if name == "backbone_names":
+            return np.array(backbone.names if backbone else [], object)
+        if name == "backbone_position":
+            return backbone.position if backbone else np.zeros((0, 2))
+        links = backbone.links if backbone else {}
+        rows = [(problem.edges.names.get(link), *ends) for link, ends in links.items()]
+        return np.array(rows, np.int64).reshape(-1, 3)
+
+    @cached_property
+    def _final_limits(self) -> FinalLimits:
+        return FinalLimits(self.last)
+
     def _last_optimum(self) -> Floats:
         """Return θ* of the last epoch, with a row for each node. The rows of the absent nodes are NaN."""
         last = self.last
@@ -310,7 +331,10 @@ class Datasets:
             "link_supply": lambda: self.link_supply,
             "send_period": lambda: self._timing_of_the_sends["send_period"],
             "trigger_lag": lambda: self._timing_of_the_sends["trigger_lag"],
+            "bounds": lambda: self._final_limits.bounds(self.agents(self.last)[1], self.shown.dim),
+            "limits": lambda: self._final_limits.limits(self.agents(self.last)[2]),
         }
+        fixed |= {each: partial(self._backbone, each) for each in _OF_THE_BACKBONE}
         with np.errstate(all="ignore"):
             if name in fixed:
                 return np.asarray(fixed[name]())

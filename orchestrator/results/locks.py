@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import sys
+import time
 from pathlib import Path
 from typing import IO
 
 from ...scenario.errors import ScenarioError
 
 LOCK = ".lock"
+_PATIENCE_SECONDS = 0.1
 
 
-def _lock(descriptor: int) -> None:
+def _lock(descriptor: int, shared: bool = False) -> None:
     """Lock a file until it is closed. If another process has the lock, Windows says that permission is denied."""
     if sys.platform == "win32":
         import msvcrt
@@ -20,7 +22,30 @@ def _lock(descriptor: int) -> None:
     else:
         import fcntl
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+
+
+def is_in_use(folder: Path) -> bool | None:
+    """Whether a run or a study holds the lock on a folder, or None if its file system cannot tell."""
+    try:
+        file = (folder / LOCK).open("rb")
+    except OSError as error:
+        return False if isinstance(error, FileNotFoundError) else None
+    with file:
+        try:
+            _lock(file.fileno(), shared=True)
+        except OSError as error:
+            return True if isinstance(error, BlockingIOError | PermissionError) else None
+    return False
+
+
+def _lock_patiently(descriptor: int) -> None:
+    """Lock a file as `_lock` does, but try twice, since `is_in_use` may hold the lock for a moment."""
+    try:
+        _lock(descriptor)
+    except (BlockingIOError, PermissionError):
+        time.sleep(_PATIENCE_SECONDS)
+        _lock(descriptor)
 
 
 class FolderLock:
@@ -41,7 +66,7 @@ class FolderLock:
         """
         self._file = (self._folder / LOCK).open("ab")
         try:
-            _lock(self._file.fileno())
+            _lock_patiently(self._file.fileno())
         except (BlockingIOError, PermissionError):
             self.release()
             problem = "Another run or study is using this folder. Wait for it, or name another."

@@ -253,14 +253,13 @@ class RunData:
         """
         return self.dataset("sends")
 
-    @property
-    def has_sends(self) -> bool:
-        """Whether the run has `sends`. A run that an earlier version stored does not."""
-        return not isinstance(self.reader, Hdf5Reader) or self.reader.has("sends")
+    def has(self, name: str) -> bool:
+        """Whether the run has a dataset. A run that an earlier version stored lacks some."""
+        return not isinstance(self.reader, Hdf5Reader) or self.reader.has(name)
 
     def check_has_sends(self) -> None:
         """Raise a ScenarioError unless the run has `sends`."""
-        if not self.has_sends:
+        if not self.has("sends"):
             problem = "An earlier version of saddlenet stored this run, and did not count each node's packets."
             raise ScenarioError(f"{problem} Run its scenario.toml again to get `sends`.", file=self.folder)
 

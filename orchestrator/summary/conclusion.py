@@ -29,6 +29,7 @@ from ..planning.partition import WorkerInfo
 from ..planning.plan import Plan
 from ..results import generated_files, hdf5
 from ..results.balance import imbalance_notes
+from ..results.checkpoint import discard_bookmark
 from ..results.closed_epoch import ClosedEpoch
 from ..results.datasets import Datasets
 from ..results.folder import FORMAT, SAMPLES, SUMMARY, RunFolder, write_json
@@ -376,6 +377,7 @@ def _store(
             recording.write(folder.path)
         folder.describe(plan.problem.scenario, log.run, chosen)
         write_json(folder.path / SUMMARY, summary)
+        discard_bookmark(folder.checkpoints)
     except OSError as error:
         # A run that has failed already keeps its own reason.
         if summary["status"] != "failed":

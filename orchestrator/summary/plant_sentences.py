@@ -8,7 +8,7 @@ from ..engine.faults import Fault
 from ..planning.plan import Plan
 from ..results.datasets import Datasets
 from ..results.samples import Samples
-from ..verdict.blow_up import grown_state_of_the_plant, step_is_too_long
+from ..verdict.blow_up import advice_on_the_step, grown_state_of_the_plant, step_is_too_long
 from ..verdict.plant_rest import Unrest
 from .link_blame import blame_on_links
 
@@ -27,7 +27,7 @@ def _remedy_for_growth(plan: Plan, fault: Fault, samples: Samples) -> str:
         step = plan.schedule.step / plan.plant_steps
         return f"The plant, or the loop through it, is unstable; or else its `step` of {step:.3g} is too long."
     if step_is_too_long(plan):
-        return f"A smaller `step` than {plan.schedule.step:g} may help; leave it out to have one chosen."
+        return advice_on_the_step(plan, plan.schedule.step)
     if links := blame_on_links(plan, samples, fault.tick // plan.stages):
         return links
     return "The plant, or the loop through it, is unstable: check its signs, or try lower gains."

@@ -14,7 +14,7 @@ from ..planning.plan import Plan
 from ..results.progress import Progress
 from ..results.samples import Samples
 from ..verdict.arrival import Arrival
-from ..verdict.blow_up import network_pumps, overflow_ahead, resolved_growth, step_is_too_long
+from ..verdict.blow_up import advice_on_the_step, network_pumps, overflow_ahead, resolved_growth, step_is_too_long
 from ..verdict.convergence import Convergence
 from ..verdict.diagnosis import Diagnosis
 from ..verdict.ending import Ending
@@ -67,7 +67,7 @@ def _advice_on_divergence(plan: Plan, fault: Fault, samples: Samples, progress: 
         return f"The step had fallen to {step:.2g}, so it is not to blame: {check}."
     if plan.automatic or (not step_is_too_long(plan) and resolved_growth(plan, samples, progress)):
         return f"A smaller `step` is unlikely to help: {check}."
-    return f"A smaller `step` than {step:g} may help; leave it out to have one chosen."
+    return advice_on_the_step(plan, step)
 
 
 def _held_by_a_constraint(plan: Plan, samples: Samples, fault: Fault) -> bool:

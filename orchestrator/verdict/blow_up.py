@@ -103,6 +103,14 @@ def step_is_too_long(plan: Plan) -> bool:
     return plan.run.method != "rk4" or plan.schedule.step * plan.time_scales.fastest_rate > _SURELY_STABLE
 
 
+def advice_on_the_step(plan: Plan, step: float) -> str:
+    """Return the sentence that suggests a shorter step for a run that blew up with a fixed step."""
+    if plan.run.driven:
+        # Such a run always has a fixed step, which suits its start and may be too long for what the program set later.
+        return f"A smaller `step` than {step:g} may help."
+    return f"A smaller `step` than {step:g} may help; leave it out to have one chosen."
+
+
 def resolved_growth(plan: Plan, samples: Samples, progress: Progress) -> bool:
     """Whether the states had already grown large while the ledger still balanced. Then the step is not to blame."""
     if samples.count < 2 or not plan.network.keeps_ledger:

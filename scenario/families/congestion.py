@@ -25,7 +25,7 @@ from ..limits import check_agents
 from ..names import Names, some
 from ..notes import Kind, Note
 from ..readers.graphs.topology import Topology
-from .family import Family, Solution, Wishes, with_agents
+from .family import Backbone, Family, Solution, Wishes, with_agents
 
 # A flow's first rate goes as weight^(1/α). A smaller α than this counts as this, so that the power stays moderate.
 _LEAST_ALPHA_FOR_START = 0.5
@@ -196,7 +196,7 @@ def build(scenario: Scenario, table: ProblemTable, notes: list[Note], _wishes: W
     flows = _flows(table, topology, names)
     routes = _routes(flows, topology, notes)
     flow_names = _numbered_apart([f"{names[flow.source]}->{names[flow.sink]}" for flow in flows])
-    link_ends = zip(topology.source.tolist(), topology.sink.tolist(), strict=True)
+    link_ends = list(zip(topology.source.tolist(), topology.sink.tolist(), strict=True))
     links = _numbered_apart([f"{names[source]}--{names[sink]}" for source, sink in link_ends])
     used = np.bincount(np.concatenate(routes), minlength=len(links)) > 0
     capacity = _capacities(table, topology, links, used, notes)
@@ -231,4 +231,5 @@ def build(scenario: Scenario, table: ProblemTable, notes: list[Note], _wishes: W
         lengths=lengths,
         unplaced=topology.unplaced,
         groups=groups,
+        backbone=Backbone(list(names), topology.position, dict(zip(links, link_ends, strict=True))),
     )

@@ -101,6 +101,15 @@ class Blame:
 
 
 @dataclass(frozen=True)
+class Backbone:
+    """The physical network of a family in which each link is an edge agent, and the places are no agents."""
+
+    names: list[str]  # of the places
+    position: Floats  # a row (x, y) for each place, which is NaN where that is not known
+    links: dict[str, tuple[int, int]]  # the two places that each link joins, by the name of the link's edge
+
+
+@dataclass(frozen=True)
 class Family:
     """One problem of a family, written out as an ordinary scenario, with what a run needs to know beyond the tables."""
 
@@ -122,6 +131,7 @@ class Family:
     blame: Blame | None = None
     reminder: str = ""  # sentences for every message about infeasibility, such as what the model leaves out
     plant: FamilyPlant | None = None
+    backbone: Backbone | None = None
     # The first multipliers of some nodes' constraints, in the order of those constraints. Any others start at zero.
     first_multipliers: dict[str, list[float]] = field(default_factory=dict)
     # The params of edges that are no agents in this problem, but that events may set all the same.

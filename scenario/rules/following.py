@@ -24,7 +24,7 @@ from ...agents.rules.tape import LOCAL_SOLVES, OF_END
 from ...analysis.certificates.claims import Curvature
 from ...analysis.certificates.cost_curvature import Unbounded, curvature_of_costs
 from ...numerics.arrays import NO_INTS, Floats, Ints
-from ...numerics.functions.batches import Batch
+from ...numerics.functions.batches import Batch, python_functions
 from ...numerics.functions.callables import Function
 from ...numerics.functions.probe import Probe
 from .. import combinations
@@ -33,6 +33,7 @@ from ..building.features import GAIN_ROLES, features_of_tables
 from ..building.statement import Statement
 from ..combinations import Feature, refusal
 from ..document.schema import CONSENSUS_RULES, AlgorithmTable, Document, dotted
+from ..document.stand_ins import STAND_IN
 from ..errors import ScenarioError, suggest
 from ..expressions.reading import Uneven
 from ..notes import Kind, Note
@@ -63,6 +64,12 @@ def check_tables(tables: Document, notes: list[Note]) -> None:
         "`interconnection`": tables.network.interconnection != "incidence" and not algorithm.has_edge_block,
     }
     notes += [Note(Kind.IGNORED, f"a rule has no use for {what}") for what, is_given in ignored.items() if is_given]
+
+
+def _nodes_with_unknown_costs(stated: Statement) -> list[int]:
+    """Return the nodes whose costs only the samples tell of: those that are private, and those that have a stand-in."""
+    with_a_stand_in = [node for node, cost in python_functions(stated.model.costs).items() if cost is STAND_IN]
+    return [*stated.groups.private, *with_a_stand_in]
 
 
 def follow_rule(
@@ -172,7 +179,7 @@ def follow_rule(
         problem=model,
         rule_agents=agents,
         epigraphs=stated.epigraphs,
-        private=np.isin(np.arange(model.nodes), list(stated.groups.private)),
+        private=np.isin(np.arange(model.nodes), _nodes_with_unknown_costs(stated)),
         shapes=stated.shapes,
         separable=pooled,
         given=given,

@@ -41,8 +41,7 @@ def test_a_run_is_read_while_it_goes_on_and_after_it_is_killed():
 
     assert Path(command_json("plot", "run")["files"][0]).exists()
     assert (
-        "The run has not ended. This report goes up to t = "
-        in Path(command_json("report", "run")["report"]).read_text()
+        "The run has not ended. This page goes up to t = " in Path(command_json("report", "run")["report"]).read_text()
     )
     assert len(Path(command_json("export", "run", "--table", "theta")["files"][0]).read_text().splitlines()) > len(
         last.t
@@ -80,10 +79,41 @@ def test_a_run_that_cannot_be_read_yet_says_why():
         saddlenet.load("run")
 
 
-def test_a_run_with_python_functions_cannot_be_read_until_it_ends():
-    interrupted_after(1, pair(lambda x: float((x[0] - 1) ** 2)))
-    with pytest.raises(saddlenet.ScenarioError, match=r"has not ended.*Python function"):
-        saddlenet.load("run")
+def assert_begins(whole, so_far):
+    assert 3 < len(so_far.t) < len(whole.t)
+    for name in ("theta", "objective"):
+        np.testing.assert_array_equal(so_far.dataset(name), whole.dataset(name)[: len(so_far.t)])
+    np.testing.assert_allclose(so_far.kkt, whole.kkt[: len(so_far.t)], rtol=0.1, atol=1e-9)
+
+
+@pytest.mark.parametrize("preset", ["feedforward", "adaptive", "extra", "admm"])
+def test_a_run_with_python_functions_is_read_from_what_they_gave(preset):
+    scenario = pair(lambda x: float(3 * (x[0] - 5) ** 2), start="i") | {"algorithm": {"preset": preset}}
+    scenario["node"] = {"b": {"cost": "(x + 1)^2"}}
+    if preset == "feedforward":
+        scenario["nodes"]["constraints"] = [lambda x: float(x[0] ** 2 - 4), "x >= -9"]
+    scenario["run"] = {"horizon": 60.0, "step": 1.0 if preset in ("extra", "admm") else 0.02}
+    with pytest.raises(KeyboardInterrupt):
+        saddlenet.run(scenario, out="run", progress=lambda now, _: now > 4 and signal.raise_signal(signal.SIGINT))
+    Path("run/summary.json").unlink()
+    so_far = saddlenet.load("run")
+    assert so_far.summary["warnings"] == []
+    assert not np.isfinite(so_far.dataset("bounds")[..., 1]).any()
+    so_far.report("so-far.html")
+    assert_begins(saddlenet.resume("run", scenario), so_far)
+
+
+def test_a_free_running_run_is_read_after_it_is_killed():
+    settings = ("--set", "run.horizon=1000", "--set", "run.step=0.01", "--set", "run.sample=0.05")
+    process = start("run", "paper", *settings, "--workers", 2, "--speed", 2, "--out", "run", "--checkpoint-every", 0.1)
+    wait_for(lambda: logged("run", "bookmark") and saddlenet.load("run").summary["time"] > 1)
+    process.kill()
+    process.communicate(timeout=30)
+    so_far = saddlenet.load("run")
+    np.testing.assert_allclose(so_far.t, 0.05 * np.arange(len(so_far.t)))
+    assert so_far.kkt[-1].max() < so_far.kkt[0].max()
+    assert saddlenet.resume("run", horizon=1.0, log_level="error").summary["resumed_from"] == 0
+    assert not Path("run/checkpoint/bookmark.npz").exists()
 
 
 def test_killed_runs_of_random_mixtures_have_the_first_samples_of_the_whole_run():

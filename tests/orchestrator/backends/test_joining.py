@@ -203,6 +203,9 @@ def test_killed_worker_or_orchestrator_ends_the_rest_and_resume_reads_the_privat
     bob.kill()
     assert finish(hub, 4)["reason"].startswith("Worker bob ")
     assert "orker bob " in finish(alice, 4)
+    Path("run/summary.json").unlink()  # A killed orchestrator leaves none.
+    so_far = saddlenet.load("run")
+    assert (so_far.summary["status"], so_far.theta[0, :, 0].tolist()) == ("unfinished", [2, 3, 1])
 
     hub, *workers = job.hub("resume", "run"), job.worker("alice"), job.worker("bob")
     wait_for(lambda: len(logged("run", "stepping")) == 2)
