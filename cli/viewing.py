@@ -1,7 +1,9 @@
-"""The commands that show a stored result: report, plot and export."""
+"""The commands that show a stored result: report, watch, plot and export."""
 
 from __future__ import annotations
 
+import os
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,9 +12,14 @@ import typer
 from .common import Folder, Json, emit, with_run_options
 
 Replace = Annotated[bool, typer.Option("--force", help="Replace a file even if you wrote or edited it.")]
+_LOWEST_PRIORITY = 19
+_INTERACTIVE_HELP = (
+    "Write DIR/report-interactive.html instead, with zoom, names on hover and a slider for the time. "
+    "This needs saddlenet's extra `interactive`."
+)
 _FIGURE_HELP = (
-    "Of a run: theta (the default), multipliers, prices, error, residuals, ledger, network, grid, costs, traffic, "
-    "sends, or the name of a recorded state. "
+    "Of a run: theta (the default), multipliers, prices, error, residuals, ledger, network, grid, backbone, "
+    "schedule, costs, traffic, sends, or the name of a recorded state. "
     "Of a comparison: theta, residuals, the name of a plant's state, or the error against time, exchanges, numbers, "
     "gradients, all four (work) or bits. Of a sweep: a yardstick, or after --curves the error against time (curves) "
     "or against work (such as curves.bits). "
@@ -30,7 +37,12 @@ def _emit_paths(paths: list[Path], as_json: bool) -> None:
 
 
 @with_run_options()
-def report(folder: Folder, force: Replace = False, as_json: Json = False) -> None:
+def report(
+    folder: Folder,
+    interactive: Annotated[bool, typer.Option("--interactive", help=_INTERACTIVE_HELP)] = False,
+    force: Replace = False,
+    as_json: Json = False,
+) -> None:
     """Write DIR/report.html, a page about a run, a comparison or a sweep.
 
     \b
@@ -39,8 +51,35 @@ def report(folder: Folder, force: Replace = False, as_json: Json = False) -> Non
     """
     from ..studies.load import write_report
 
-    path = write_report(folder, force)
+    path = write_report(folder, force, interactive)
     emit(as_json, {"report": str(path)}, lambda: print(path))
+
+
+@with_run_options()
+def watch(
+    folder: Folder,
+    port: Annotated[
+        int | None, typer.Option(metavar="N", min=0, max=65535, help="The port to listen on. Any free one by default.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Serve a page that follows a run, a sweep or a comparison as it goes.
+
+    The page is served only to this machine, until you press Ctrl-C. The folder is only read. This needs saddlenet's
+    extra `interactive`.
+
+    \b
+    Example:
+      saddlenet watch runs/paper
+    """
+    from ..studies.watching.server import WatchServer
+
+    with WatchServer(folder, port or 0) as server:
+        if hasattr(os, "nice"):
+            os.nice(_LOWEST_PRIORITY)  # If the cores are all busy, the run comes first.
+        emit(as_json, {"url": server.url}, lambda: print(f"Open {server.url} in a browser. Press Ctrl-C to stop."))
+        sys.stdout.flush()
+        server.serve_forever()
 
 
 @with_run_options()
@@ -105,4 +144,4 @@ def export(
     _emit_paths(paths, as_json)
 
 
-COMMANDS = (report, plot, export)
+COMMANDS = (report, watch, plot, export)

@@ -74,9 +74,9 @@ class Result(RunData, Viewable):
         If the run lacks what the figure shows, as a rule lacks a ledger, the axes get a notice that says so.
 
         Args:
-            kind: "theta", "multipliers", "prices", "error", "residuals", "ledger", "network", "grid", "costs",
-                "traffic", "sends", or the name of a recorded state. `main_figure` is the kind that the command draws by
-                default.
+            kind: "theta", "multipliers", "prices", "error", "residuals", "ledger", "network", "grid", "backbone",
+                "schedule", "costs", "traffic", "sends", or the name of a recorded state. `main_figure` is the kind that
+                the command draws by default.
             ax: The axes to draw on. By default, a new figure is made. The `frequency` family's "frequency" and "power"
                 then have a second panel, with the largest swing or the change in power.
             agents: The names of the agents to draw, for the first three kinds, for "sends" and for states. The default

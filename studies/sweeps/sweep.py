@@ -113,6 +113,9 @@ class Sweep(SweepData, Viewable):
         canvas.save(ax, out, self.folder)
         return ax
 
+    def _for_a_page(self) -> Sweep:
+        return self._labelled()
+
     def _page(self) -> Page:
         from ..views import study_report
 

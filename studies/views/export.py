@@ -98,7 +98,7 @@ def _sends_blocks(result: RunData) -> Iterator[Block]:
 def sends_are_of_interest(results: Collection[RunData]) -> bool:
     """Whether the table `sends` is written unasked: the links must carry packets, and the runs must count them."""
     traffic = [each.summary["traffic"] for each in results]  # It is None for a run that has not ended.
-    return any(each and each["packets"] for each in traffic) and all(each.has_sends for each in results)
+    return any(each and each["packets"] for each in traffic) and all(each.has("sends") for each in results)
 
 
 def _totals_blocks(result: RunData) -> Iterator[Block]:

@@ -15,6 +15,9 @@ from ...scenario.errors import ScenarioError
 
 Place = str | os.PathLike[str]
 
+REPORT = "report.html"
+INTERACTIVE_REPORT = "report-interactive.html"
+
 
 def _is_users_file(path: Path) -> bool:
     """Whether something exists at the path that saddlenet did not write, or that was edited afterwards."""
@@ -46,6 +49,18 @@ def output_folder(out: Place | None, result_folder: Path | None) -> Path:
     if result_folder is None:
         raise ScenarioError("This result has no folder. Say where to write.", key="out")
     return result_folder
+
+
+def write_page(html: str, interactive: bool, out: Place | None, result_folder: Path | None, force: bool) -> Path:
+    """Write a report to the file `out`, or else under its usual name in the result's folder, and return the path."""
+    if out is None:
+        path = output_folder(None, result_folder) / (INTERACTIVE_REPORT if interactive else REPORT)
+        check_replaceable(path, force)
+    else:
+        path = Path(out)
+    with writing(path, result_folder) as draft:
+        draft.write_text(html, encoding="utf-8")
+    return path
 
 
 @contextlib.contextmanager

@@ -10,18 +10,17 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
 from ..._version import __version__
+from ...orchestrator.results.run_data import RunData
+from .figures import run_figures
 from .figures.canvas import Size, inline_svg
-from .files import Place, check_replaceable, output_folder, writing
 from .formatting import printable, value_text
 
-REPORT = "report.html"
 # A page shows this many rows of a table, or this many warnings, and only counts the rest.
 _MOST_ROWS = 20
 
@@ -51,6 +50,7 @@ class Section:
     title: str
     note: str = ""
     figures: list[tuple[str, str]] = field(default_factory=list)  # Each is a name and an <svg> element.
+    charts: list[dict[str, Any]] = field(default_factory=list)  # An interactive page has these in their place.
     tables: list[PageTable] = field(default_factory=list)
     items: Sequence[str] = ()
 
@@ -58,8 +58,12 @@ class Section:
         """Call `draw` on a new figure, and add that figure. `name` is its label for screen readers."""
         self.figures.append((name, inline_svg(name, size, draw)))
 
+    def add_run_figure(self, result: RunData, kind: str) -> None:
+        """Add one of the figures that `Result.plot` draws."""
+        self.add_figure(kind, run_figures.size_of(result, kind), lambda figure: run_figures.fill(figure, result, kind))
 
-def _text_filter(value: Any, max_length: int = 200) -> str:
+
+def short_text(value: Any, max_length: int = 200) -> str:
     """Return a value as short printable text. The template calls this as its filter `text`."""
     return printable(value_text(value), max_length)
 
@@ -91,19 +95,15 @@ class Page:
             items.append(f"and {len(distinct) - _MOST_ROWS:,} more")
         self.add_section("Warnings").items = items
 
-    def write(self, out: Place | None, result_folder: Path | None, force: bool) -> Path:
-        """Write the page to the file `out`, or else to `report.html` in the result's folder, and return the path."""
-        if out is None:
-            path = output_folder(None, result_folder) / REPORT
-            check_replaceable(path, force)
-        else:
-            path = Path(out)
+    def html(self) -> str:
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
-        environment.filters["text"] = _text_filter
-        source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
-        template = environment.from_string(source)
-        with writing(path, result_folder) as draft:
-            draft.write_text(template.render(page=self, version=__version__), encoding="utf-8")
-        return path
+        environment.filters["text"] = short_text
+        template = environment.from_string(source_text("page.html"))
+        return template.render(page=self, style=source_text("page.css"), version=__version__)
+
+
+def source_text(name: str) -> str:
+    """Return the text of one of the files that pages are made from, by its path from this folder."""
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")

@@ -13,7 +13,7 @@ from . import answer_report, frequency_report, series
 from .figures import run_figures
 from .figures.network_figure import MOST_AGENTS
 from .formatting import counted, params_text, printable, step_length_text, value_text
-from .page import Page, PageTable, Section
+from .page import Page, PageTable
 from .plants import has_governors_alone, plant_states, recorded_plant_states
 
 # These notes say where θ* came from, for each kind of reference.
@@ -59,7 +59,7 @@ def _verdict(summary: dict[str, Any]) -> str:
     if status == "finished" and reference_of(summary) == "own":
         return f"The run came to rest {when} at a stationary point, which need not be the optimum."
     if status == "unfinished":
-        return f"The run has not ended. This report goes up to t = {value_text(summary['time'])}."
+        return f"The run has not ended. This page goes up to t = {value_text(summary['time'])}."
     if status == "finished":
         return f"The run ended {when} without converging."
 
@@ -105,10 +105,6 @@ def _facts(result: RunData) -> dict[str, Any]:
     return facts
 
 
-def _add_figure(section: Section, result: RunData, kind: str) -> None:
-    section.add_figure(kind, run_figures.size_of(result, kind), lambda figure: run_figures.fill(figure, result, kind))
-
-
 def _add_theta(page: Page, result: RunData) -> None:
     """Add θ over time. A rule, or a run whose optimum moves, also gets a section on its distance from the optimum."""
     has_ledger = bool(result.summary["ledger"])
@@ -116,9 +112,9 @@ def _add_theta(page: Page, result: RunData) -> None:
     reference = str(reference_of(result.summary))
     needs_plant = result.summary["scenario"].get("optimum_needs_plant")
     note = _CLOSED_LOOP_NOTE if reference == "central" and needs_plant else notes[reference]
-    _add_figure(page.add_section("θ against the optimum", note), result, "theta")
+    page.add_section("θ against the optimum", note).add_run_figure(result, "theta")
     if (result.changes or not has_ledger) and series.optimum(result) is not None:
-        _add_figure(page.add_section("Distance from the optimum"), result, "error")
+        page.add_section("Distance from the optimum").add_run_figure(result, "error")
 
 
 def _add_plant(page: Page, result: RunData) -> None:
@@ -132,7 +128,7 @@ def _add_plant(page: Page, result: RunData) -> None:
         note += f" `saddlenet plot --figure NAME` draws the others: {printable(', '.join(others), 400)}."
     section = page.add_section("The plant", note)
     for kind in kinds[:_MOST_PLANT_FIGURES]:
-        _add_figure(section, result, kind)
+        section.add_run_figure(result, kind)
 
 
 def _add_events(page: Page, summary: dict[str, Any]) -> None:
@@ -173,7 +169,7 @@ def _add_revisions(page: Page, summary: dict[str, Any]) -> None:
 
 def _add_residuals(page: Page, result: RunData) -> None:
     note = "How far the network is from the optimality conditions. A residual that is exactly zero is not drawn."
-    _add_figure(page.add_section("KKT residuals", note), result, "residuals")
+    page.add_section("KKT residuals", note).add_run_figure(result, "residuals")
 
 
 def _add_ledger(page: Page, result: RunData) -> None:
@@ -188,7 +184,7 @@ def _add_ledger(page: Page, result: RunData) -> None:
     if ledger["reference"] == "provisional":
         note += " With no optimum to measure from, only this balance has a meaning, and the amounts have none."
     section = page.add_section("The ledger", note)
-    _add_figure(section, result, "ledger")
+    section.add_run_figure(result, "ledger")
 
     titles = {
         "cost": "J",
@@ -220,10 +216,10 @@ def _add_network_with_costs(page: Page, result: RunData) -> None:
     """Add the network of a run that has a ledger, with tables of the costliest agents and the costliest links."""
     cost = result.dataset("terms").sum(axis=1)
     section = page.add_section("The network", _network_note(result))
-    _add_figure(section, result, "network")
+    section.add_run_figure(result, "network")
     if len(cost) > MOST_AGENTS:
         # The network's figure shows only a neighbourhood, so a second figure shows the costs of all agents.
-        _add_figure(section, result, "costs")
+        section.add_run_figure(result, "costs")
 
     names = [*result.nodes, *result.edges]
     node_count = len(result.nodes)
@@ -255,7 +251,7 @@ def _add_prices(page: Page, result: RunData) -> None:
     note = f"Over time, {', and '.join(_DUAL_DESCRIPTIONS[kind] for kind in kinds)}."
     section = page.add_section("Prices" if "prices" in kinds else "Multipliers", note)
     for kind in kinds:
-        _add_figure(section, result, kind)
+        section.add_run_figure(result, kind)
 
 
 def _add_sections_from_samples(page: Page, result: RunData) -> None:
@@ -269,6 +265,8 @@ def _add_sections_from_samples(page: Page, result: RunData) -> None:
         answer_report.add_answer(page, result)
     if result.summary["ledger"] and answer_report.buses_of(result):
         answer_report.add_prices_of_power(page, result)
+    if not result.summary["problem"]:
+        answer_report.add_schedules(page, result)
     _add_theta(page, result)
     if plant_states(result.summary) and not is_frequency:
         _add_plant(page, result)
@@ -280,14 +278,14 @@ def _add_sections_from_samples(page: Page, result: RunData) -> None:
         _add_network_with_costs(page, result)
         _add_prices(page, result)
     else:
-        _add_figure(page.add_section("The network", "Discs are nodes and squares are edges."), result, "network")
+        page.add_section("The network", "Discs are nodes and squares are edges.").add_run_figure(result, "network")
 
 
 def _add_sends(page: Page, result: RunData) -> None:
     """Add the figure of when each node sent, if any of the links has a trigger."""
-    if result.has_sends and np.isfinite(result.dataset("trigger_lag")).any():
+    if result.has("sends") and np.isfinite(result.dataset("trigger_lag")).any():
         note = "A link with a `trigger` sends a packet only when its value has changed enough."
-        _add_figure(page.add_section("When each node sent", note), result, "sends")
+        page.add_section("When each node sent", note).add_run_figure(result, "sends")
 
 
 def _add_traffic(page: Page, result: RunData) -> None:
@@ -296,7 +294,7 @@ def _add_traffic(page: Page, result: RunData) -> None:
     if any(summary["traffic"].values()):
         note = "Packets are those of the modelled links. Frames really passed between workers."
         section = page.add_section("Traffic", note)
-        _add_figure(section, result, "traffic")
+        section.add_run_figure(result, "traffic")
     else:
         section = page.add_section("Traffic", "No packets were modelled, and no frames passed between workers.")
 
@@ -342,12 +340,18 @@ def _add_steps_and_digest(page: Page, summary: dict[str, Any]) -> None:
     page.add_section("This run", note)
 
 
+def header(result: RunData) -> Page:
+    """Return a page without sections, whose header says how the run went."""
+    summary = result.summary
+    detail = "" if summary["status"] == "converged" else summary["reason"]
+    return Page(summary["scenario"]["name"], "a run", summary["status"], _verdict(summary), detail, _facts(result))
+
+
 def page(result: RunData) -> Page:
     """Return the report of a run, however it ended, or of what it has done so far."""
     summary = result.summary
     has_samples = len(result.t) > 0
-    detail = "" if summary["status"] == "converged" else summary["reason"]
-    report = Page(summary["scenario"]["name"], "a run", summary["status"], _verdict(summary), detail, _facts(result))
+    report = header(result)
     if has_samples:
         _add_sections_from_samples(report, result)
         _add_sends(report, result)

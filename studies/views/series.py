@@ -73,6 +73,28 @@ def total(result: RunData, name: str) -> Floats:
     return reduced(result, name, lambda block: block.sum(axis=1))
 
 
+def ledger_curves(result: RunData) -> dict[str, Floats]:
+    """Return the two sides of the balance J + V = V(0) + supply + P + D, and then its main terms, by their names.
+
+    Each is summed over the agents.
+    """
+    cost, storage, supply, perturbation = (total(result, name) for name in BOOKS)
+    right_name = "V(0) + supply"
+    if perturbation.any():
+        right_name += " + P"
+    if result.has_events:
+        right_name += " + D"
+    with np.errstate(all="ignore"):
+        disturbance = total(result, "disturbance") if result.has_events else 0.0
+        curves = {"J + V": cost + storage, right_name: storage[0] + supply + perturbation + disturbance}
+    curves |= {"transient cost J": cost, "storage V": storage}
+    if result.dataset("link_supply").any():
+        curves["network supply"] = supply
+    if perturbation.any():
+        curves["perturbation P"] = perturbation
+    return curves
+
+
 def first_sample(result: RunData, name: str) -> Floats:
     return np.asarray(next(blocks(result, name))[0])
 

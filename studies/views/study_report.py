@@ -150,30 +150,38 @@ def _add_ledgers(page: Page, runs: NamedSummaries, has_seeds: bool) -> None:
         section.tables.append(PageTable(header, rows))
 
 
-def of_comparison(comparison: ComparisonData) -> Page:
-    """Return the report of a comparison, which may be unfinished."""
-    results = comparison.results
+def comparison_header(comparison: ComparisonData) -> Page:
+    """Return a page without sections, whose header names the best algorithm."""
     page = Page(comparison.name, "a comparison", _comparison_status(comparison), _comparison_verdict(comparison))
     if comparison.missing:
         page.detail = f"Not run to the end: {', '.join(comparison.missing)}."
-    if not results:
-        return page
-    has_seeds = comparison.seeds > 1
-    if has_seeds:
+    if comparison.results and comparison.seeds > 1:
         page.facts["seeds"] = comparison.seeds
-    if comparison.seeds_agree:
+    if comparison.results and comparison.seeds_agree:
         page.detail = f"{page.detail} {SEEDS_AGREE}".strip()
+    return page
 
-    _add_comparison_figures(page, comparison)
-    # The ranking goes below the first figure.
+
+def table_of_the_ranking(comparison: ComparisonData) -> PageTable:
     header, rows = ranking_table(comparison)
     caption = f"Ranked by {YARDSTICK_TITLES[comparison.yardstick]}"
-    if has_seeds:
+    if comparison.seeds > 1:
         caption += f". Every figure is the median over {comparison.seeds:,} seeds."
-    page.sections[0].tables.append(PageTable(header, rows, caption, total_rows=len(rows)))
+    return PageTable(header, rows, caption, total_rows=len(rows))
+
+
+def of_comparison(comparison: ComparisonData) -> Page:
+    """Return the report of a comparison, which may be unfinished."""
+    results = comparison.results
+    page = comparison_header(comparison)
+    if not results:
+        return page
+    _add_comparison_figures(page, comparison)
+    # The ranking goes below the first figure.
+    page.sections[0].tables.append(table_of_the_ranking(comparison))
 
     best_first = [(name, results[name].summary) for name in comparison.ranking]
-    _add_ledgers(page, best_first, has_seeds)
+    _add_ledgers(page, best_first, has_seeds=comparison.seeds > 1)
     of_all_seeds = [
         (f"{name}, seed {run['seed']}", run["summary"]) for name, runs in comparison.by_seed.items() for run in runs
     ]
@@ -181,7 +189,7 @@ def of_comparison(comparison: ComparisonData) -> Page:
     return page
 
 
-def _run_name(sweep: SweepData, run: dict[str, Any]) -> str:
+def run_name(sweep: SweepData, run: dict[str, Any]) -> str:
     """Return a name for one of a sweep's runs, made of its settings, such as "links.delay = 0.1, seed 3"."""
     parts = []
     for key in sweep.keys:
@@ -200,7 +208,7 @@ def _tally(statuses: Counter[str]) -> str:
     return f"{', '.join(phrases[:-1])} and {phrases[-1]}"
 
 
-def _sweep_header(sweep: SweepData) -> Page:
+def sweep_header(sweep: SweepData) -> Page:
     """Return a page without sections, whose header says what the sweep varies and how its runs ended."""
     runs = sweep.runs
     statuses = Counter(run["summary"]["status"] for run in runs)
@@ -208,7 +216,7 @@ def _sweep_header(sweep: SweepData) -> Page:
         verdict = f"The sweep is unfinished, with {len(runs):,} of {counted(sweep.size, 'run')} done"
         if runs:
             verdict += f": {_tally(statuses)}"
-        advice = "If it was interrupted, the same command goes on from here."
+        advice = "If it is not still going, the same command goes on from here."
         page = Page(sweep.name, "a sweep", "unfinished", f"{verdict}.", advice)
     else:
         status = "failed" if statuses["failed"] else "complete"
@@ -282,14 +290,19 @@ def _add_best_runs(page: Page, sweep: SweepData) -> None:
     section.tables.append(PageTable(header, rows, total_rows=len(sweep.runs)))
 
 
+def add_tables_of_runs(page: Page, sweep: SweepData) -> None:
+    """Add a sweep's best runs, the runs that went wrong, and the warnings."""
+    _add_best_runs(page, sweep)
+    _add_failures_and_warnings(page, [(run_name(sweep, run), run["summary"]) for run in sweep.runs])
+
+
 def of_sweep(sweep: SweepData) -> Page:
     """Return the report of a sweep, which may be unfinished."""
-    page = _sweep_header(sweep)
+    page = sweep_header(sweep)
     if sweep.runs:
         _add_sweep_figures(page, sweep)
         if sweep.curves:
             _add_curves(page, sweep)
         _add_plant_figures(page, sweep)
-        _add_best_runs(page, sweep)
-        _add_failures_and_warnings(page, [(_run_name(sweep, run), run["summary"]) for run in sweep.runs])
+        add_tables_of_runs(page, sweep)
     return page

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from . import export
-from .files import Place, output_folder
+from .files import Place, output_folder, write_page
 
 if TYPE_CHECKING:
     from .page import Page
@@ -27,18 +27,30 @@ class Viewable(ABC):
     def _tables(self) -> dict[str, export.Table]:
         """Return the tables by name. The first table is the default of `to_pandas`."""
 
+    def _for_a_page(self) -> Any:
+        """Return the result in the form that an interactive page is made from."""
+        return self
+
     def _tables_on_request(self) -> dict[str, export.Table]:
         """Return any further tables, which are written only if they are asked for by name."""
         return {}
 
-    def report(self, out: Place | None = None, *, force: bool = False) -> Path:
+    def report(self, out: Place | None = None, *, force: bool = False, interactive: bool = False) -> Path:
         """Write one HTML page that opens offline, and return its path.
 
         Args:
-            out: The file to write. The default is `report.html` in the result's folder.
-            force: Whether to replace a `report.html` there that you wrote or edited yourself.
+            out: The file to write. The default is `report.html` in the result's folder, or `report-interactive.html`.
+            force: Whether to replace a file of the default name that you wrote or edited yourself.
+            interactive: Whether to write the page that has zoom, names on hover and a slider for the time. That needs
+                saddlenet's extra `interactive`.
         """
-        return self._page().write(out, self.folder, force)
+        if interactive:
+            from .interactive import document, pages
+
+            html = document.with_content(pages.page_of(self._for_a_page()))
+        else:
+            html = self._page().html()
+        return write_page(html, interactive, out, self.folder, force)
 
     def export(self, out: Place | None = None, *, only: Sequence[str] | None = None, force: bool = False) -> list[Path]:
         """Write tidy CSV files, and return their paths.

@@ -1,21 +1,15 @@
 """Draws the agents' θ, multipliers, prices or a recorded state over time.
 
-Each of these datasets is samples × agents × components, and so has a curve for each component of each agent. What is
-drawn depends on the number of curves:
+There is a curve for each component of each agent, and what is drawn depends on their number:
 
 - Up to 14, each curve has its own colour and its own name in the legend.
 - Up to 30, all curves are drawn. They share one colour, or for vectors one colour for each component.
-- Beyond 30, at most 12 curves are drawn, and a shaded band shows the range over all agents. Vectors get a curve and a
-  band for each component: one band over everything would show the spread of the components, and hide that of the
-  agents.
+- Beyond 30, a few curves are drawn, with shaded bands that show the range over all agents (see `agent_curves.py`).
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -28,75 +22,17 @@ from ....orchestrator.results.run_data import RunData
 from ....orchestrator.results.states import PREFIX
 from ....scenario.errors import ScenarioError, suggest
 from .. import series
+from ..agent_curves import MOST_WITH_BANDS, Curves, Selection, read, select
 from ..formatting import counted
 from .canvas import GREY, INK, LegendEntries, label_axes, show_notice
 from .curves import draw_curve
 
-_SYMBOLS = {"theta": "θ", "multipliers": "λ", "prices": "price", "xi": "ξ", "tau": "τ", "zeta": "ζ"}
 COLOURS = (*(f"C{k}" for k in range(10)), "#0b2f66", "#e8b04a", "#7fc8a9", "#5b2a4e")
 _MOST_WITHOUT_BANDS = 30
-_MOST_WITH_BANDS = 12
 # Once a diverged run has grown by this factor, a linear scale would show nothing but its last swing.
 _GROWTH_FOR_LOG_SCALE = 1e3
 # Curves that are scaled to [-1, 1] are compared with this value in place of NaN, since NaN never equals itself.
 _STAND_IN_FOR_NAN = 9.0
-
-
-class _Curves:
-    """A dataset as this figure reads it. If a state has an axis for k, each of its numbers counts as a component.
-
-    Attributes:
-        symbol: The label of the y axis.
-        kind: "node", "edge" or "agent".
-        names: The names of the agents.
-        initial: The first sample, as agents × components.
-        present: True where an agent has a component, in the same shape. The rest is padding.
-    """
-
-    def __init__(self, result: RunData, dataset: str) -> None:
-        self._result = result
-        self._dataset = dataset
-        name = dataset.removeprefix(PREFIX)
-        self.symbol = _SYMBOLS.get(name, name)
-        first = series.first_sample(result, dataset)
-        self._shape = first.shape[1:]
-        self.initial = first.reshape(len(first), math.prod(self._shape))
-        self.present = ~np.isnan(self.initial)
-        if dataset.startswith(PREFIX):
-            self.kind = result.states.holders(name).removesuffix("s")
-            self.names = result.states.agents(name)
-            # An absent agent has no state, so the first sample may lack some of the curves.
-            largest = np.fmax.reduce(self.reduced(lambda block: np.fmax.reduce(block, axis=0)[None]), axis=0)
-            self.present = ~np.isnan(largest)
-        else:
-            self.kind = "edge" if dataset == "prices" else "node"
-            self.names = result.edges if dataset == "prices" else result.nodes
-
-    def reduced(self, reduce: Callable[[Floats], NDArray[Any]]) -> Floats:
-        """Reduce the dataset as `series.reduced` does, with blocks that are samples × agents × components."""
-        shape = self.initial.shape
-        return series.reduced(self._result, self._dataset, lambda block: reduce(block.reshape(len(block), *shape)))
-
-    def index(self, component: int) -> str:
-        """Return a component as it is written after a name: "[2]", or "[2, 0]" if there is an axis for k."""
-        return str([int(each) for each in np.unravel_index(component, self._shape)])
-
-
-@dataclass
-class _Selection:
-    """The curves and the bands to draw. Curve k is component `components[k]` of agent `agents[k]`."""
-
-    present: NDArray[np.bool_]  # This is agents × components, and true for each curve that the figure stands for.
-    count: int  # This is the number of those curves.
-    is_vector: bool
-    agents: Ints
-    components: Ints
-    shown_components: Ints  # These are sorted. If there are bands, each of these components has one.
-    component_count: int
-
-    @property
-    def has_bands(self) -> bool:
-        return self.count > _MOST_WITHOUT_BANDS
 
 
 def agent_mask(names: Sequence[str], wanted: Sequence[str | int]) -> NDArray[np.bool_]:
@@ -108,52 +44,6 @@ def agent_mask(names: Sequence[str], wanted: Sequence[str | int]) -> NDArray[np.
         if name not in index_of:
             raise ScenarioError(f"This figure has no agent called {name!r}. {suggest(name, names)}", key="agents")
     return np.isin(np.arange(len(names)), [index_of[str(name)] for name in wanted])
-
-
-def _largest_components(source: _Curves, components: Ints) -> Ints:
-    """Return the components that are largest on average over time, in their own order.
-
-    An evenly spaced choice could miss all that matters in a sparse answer.
-    """
-    sizes = source.reduced(lambda block: np.fmax.reduce(np.abs(block[:, :, components]), axis=1))
-    largest_first = np.argsort(-np.nan_to_num(sizes).mean(axis=0), kind="stable")
-    return np.sort(components[largest_first[:_MOST_WITH_BANDS]])
-
-
-def _select(source: _Curves, present: NDArray[np.bool_]) -> _Selection:
-    """Choose which of the curves in `present` to draw, by the rules at the top of this file."""
-    agents, components = np.nonzero(present)
-    count = len(agents)
-    is_vector = bool(components.any())
-    all_components = np.flatnonzero(present.any(axis=0))
-    shown_components = all_components
-    if count > _MOST_WITHOUT_BANDS and is_vector:
-        if len(all_components) > _MOST_WITH_BANDS:
-            shown_components = _largest_components(source, all_components)
-        # Each component is drawn for the first agent that has it.
-        agents = present[:, shown_components].argmax(axis=0)
-        components = shown_components
-    elif count > _MOST_WITHOUT_BANDS:
-        evenly_spaced = np.linspace(0, count - 1, _MOST_WITH_BANDS).astype(int)
-        agents = agents[evenly_spaced]
-        components = components[evenly_spaced]
-    return _Selection(present, count, is_vector, agents, components, shown_components, len(all_components))
-
-
-def _read(source: _Curves, selection: _Selection) -> tuple[Floats, Floats, Floats]:
-    """Return the least and the greatest value of each shown component over the agents, and the selected curves.
-
-    All three are read in one pass over the dataset. Each has a column for each sample.
-    """
-    shown = selection.shown_components
-
-    def reduce(block: Floats) -> Floats:
-        values = np.where(selection.present[:, shown], block[:, :, shown], np.nan)
-        curves = block[:, selection.agents, selection.components]
-        return np.column_stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1), curves])
-
-    low, high, curves = np.split(source.reduced(reduce).T, [len(shown), 2 * len(shown)])
-    return low, high, curves
 
 
 def _absences(result: RunData, nodes: Ints) -> Floats:
@@ -169,7 +59,7 @@ def _absences(result: RunData, nodes: Ints) -> Floats:
     return series.reduced(result, "optima", is_absent).T
 
 
-def _colour_and_name(source: _Curves, selection: _Selection, k: int) -> tuple[str, str]:
+def _colour_and_name(source: Curves, selection: Selection, k: int) -> tuple[str, str]:
     """Return the colour of curve k and its name in the legend. Curves with the same name share an entry."""
     component = selection.components[k]
     if selection.count <= len(COLOURS):
@@ -183,14 +73,14 @@ def _colour_and_name(source: _Curves, selection: _Selection, k: int) -> tuple[st
     return "C0", counted(selection.count, source.kind)
 
 
-def _band_name(source: _Curves, selection: _Selection) -> str:
+def _band_name(source: Curves, selection: Selection) -> str:
     if selection.is_vector:
         agent_count = int(selection.present.any(axis=1).sum())
         return f"range over {counted(agent_count, source.kind)}"
     return f"range of all {selection.count:,}"
 
 
-def _draw_moving_optimum(ax: Axes, result: RunData, selection: _Selection) -> LegendEntries:
+def _draw_moving_optimum(ax: Axes, result: RunData, selection: Selection) -> LegendEntries:
     """Draw θ* over time for the selected curves, as dashed lines."""
     optima = series.reduced(result, "optima", lambda block: block[:, selection.agents, selection.components])
     if np.isnan(optima).all():
@@ -207,7 +97,7 @@ def _draw_moving_optimum(ax: Axes, result: RunData, selection: _Selection) -> Le
     return [(lines[0], "optimum")]
 
 
-def _draw_fixed_optimum(ax: Axes, result: RunData, selection: _Selection) -> LegendEntries:
+def _draw_fixed_optimum(ax: Axes, result: RunData, selection: Selection) -> LegendEntries:
     """Draw θ* for the selected curves as dashed level lines, if it is known."""
     optimum = series.optimum(result)
     if optimum is None:
@@ -239,7 +129,7 @@ def draw_agents(
     `agents` names the agents to draw, by default all. `colour` gives every curve and band that one colour.
     θ is drawn with its optimum. With `negated`, the values are drawn with the opposite sign.
     """
-    source = _Curves(result, dataset)
+    source = Curves(result, dataset)
     present = source.present
     if agents is not None:
         present = present & agent_mask(source.names, agents)[:, None]
@@ -248,8 +138,8 @@ def draw_agents(
         show_notice(ax, f"There are no {what} to show.")
         return []
 
-    selection = _select(source, present)
-    low, high, curves = _read(source, selection)
+    selection = select(source, present, _MOST_WITHOUT_BANDS)
+    low, high, curves = read(source, selection)
     if negated:
         low, high, curves = -high, -low, -curves
     if dataset == "theta" and result.summary["scenario"].get("events"):
@@ -271,7 +161,7 @@ def draw_agents(
     entries: LegendEntries = [(artist, name) for name, artist in first_with_name.items()]
     if len(selection.shown_components) < selection.component_count:
         blank = Line2D([], [], linestyle="")
-        entries.append((blank, f"the {_MOST_WITH_BANDS} largest of {selection.component_count:,}"))
+        entries.append((blank, f"the {MOST_WITH_BANDS} largest of {selection.component_count:,}"))
     if dataset == "theta" and result.changes:
         entries += _draw_moving_optimum(ax, result, selection)
     elif dataset == "theta":

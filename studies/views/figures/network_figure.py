@@ -10,20 +10,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from ....numerics.arrays import Floats, Ints
 from ....orchestrator.results.run_data import RunData
 from .. import series
 from ..formatting import value_text
 from .canvas import GREY, INK, LABEL_BOX, LIGHT_GREY, RED, make_literal, set_heading
-from .graph_layout import spread
+from .network_layout import links_of, neighbourhood, positions_of
 
 # More agents or links than these would be a blot, and slow to lay out.
 MOST_AGENTS = 480
@@ -60,58 +57,6 @@ class _Drawing:
     @property
     def disc_area(self) -> float:
         return float(np.clip(_TOTAL_AREA / len(self.agents), _LEAST_AREA, _MOST_AREA))
-
-
-def _neighbourhood(links: Ints, values: Floats) -> Ints:
-    """Return the agent with the largest value and the agents fewest links away from it, sorted by number."""
-    adjacency = sparse.csr_matrix((np.ones(len(links)), tuple(links.T)), shape=(len(values), len(values)))
-    hops = csgraph.shortest_path(adjacency, directed=False, unweighted=True, indices=int(values.argmax()))
-    # Among agents that are equally far away, those with larger values come first.
-    nearest = np.lexsort((-values, hops))[:_NEIGHBOURHOOD_SIZE]
-    fits = (hops[nearest] <= _NEIGHBOURHOOD_HOPS) | np.isinf(hops[nearest])
-    return np.sort(nearest[fits])
-
-
-def _can_use_coordinates(coordinates: Floats, graph: nx.Graph, node_count: int) -> bool:
-    """Whether the scenario's own coordinates of the nodes place every vertex of the graph, and vary in both axes."""
-    if len(coordinates) != node_count or not np.isfinite(coordinates).all():
-        return False
-    has_only_nodes = max(graph) < node_count
-    return bool(has_only_nodes and np.ptp(coordinates, axis=0).all())
-
-
-def _layout(agents: Ints, links: Ints, node_count: int, coordinates: Floats) -> dict[int, Floats]:
-    """Return a position for each of the agents. `coordinates` are the scenario's own for its nodes, if it has any."""
-    graph = nx.Graph()
-    graph.add_nodes_from(agents.tolist())
-    graph.add_edges_from(links.tolist())
-
-    # An edge agent that is the only one between two nodes sits halfway, so that the network looks as it was written.
-    # While the other agents are laid out, a direct connection stands in for it.
-    ends_of_halfway_edges = {}
-    for edge in agents[agents >= node_count].tolist():
-        ends = list(graph[edge])
-        if len(ends) == 2 and not graph.has_edge(*ends):
-            ends_of_halfway_edges[edge] = ends
-            graph.remove_node(edge)
-            graph.add_edge(*ends)
-
-    if _can_use_coordinates(coordinates, graph, node_count):
-        positions = {node: coordinates[node] for node in graph}
-    else:
-        positions = spread(graph)
-
-    taken: set[tuple[float, ...]] = set()
-    for edge, (one_end, other_end) in ends_of_halfway_edges.items():
-        middle = (positions[one_end] + positions[other_end]) / 2
-        spot = tuple(middle.round(2).tolist())
-        if spot in taken:
-            # Edges that cross at their middles, as in a complete graph, would hide each other there.
-            positions[edge] = 0.7 * middle + 0.3 * positions[one_end]
-        else:
-            positions[edge] = middle
-        taken.add(spot)
-    return positions
 
 
 def _final_errors(result: RunData) -> Floats:
@@ -192,14 +137,14 @@ def draw_network(ax: Axes, result: RunData) -> None:
     node_count = result.summary["scenario"]["nodes"]
     has_ledger = result.summary["ledger"] is not None
     values = _drawable(result.dataset("terms").sum(axis=1) if has_ledger else _final_errors(result))
-    links = np.column_stack([result.dataset("link_node"), node_count + result.dataset("link_edge")]).astype(np.int64)
+    links = links_of(result)
     agents = np.arange(len(values))
     if len(agents) > MOST_AGENTS or len(links) > _MOST_LINKS:
-        agents = _neighbourhood(links, values)
+        agents = neighbourhood(links, values, _NEIGHBOURHOOD_SIZE, _NEIGHBOURHOOD_HOPS)
         links = links[np.isin(links, agents).all(axis=1)][:_MOST_LINKS]
         centre = "costliest" if has_ledger else "furthest off"
         set_heading(ax, f"The {len(agents)} agents nearest the {centre}, of {len(values):,}")
-    drawing = _Drawing(agents, links, node_count, _layout(agents, links, node_count, result.dataset("position")))
+    drawing = _Drawing(agents, links, node_count, positions_of(agents, links, node_count, result.dataset("position")))
 
     _draw_links(ax, drawing, _drawable(result.dataset("link_supply")))
     _draw_agents(ax, drawing, values, _colour_bar_title(has_ledger, series.optimum(result) is not None))

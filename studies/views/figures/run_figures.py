@@ -19,6 +19,7 @@ from .. import series
 from ..formatting import value_text
 from . import frequency_figures
 from .agents_figure import draw_agents
+from .backbone_figure import draw_backbone
 from .canvas import (
     GREY,
     INK,
@@ -36,6 +37,7 @@ from .canvas import (
 from .curves import distance_from_optimum, draw_curve, for_log_scale, mark_events, mark_tolerance
 from .grid_figure import draw_grid
 from .network_figure import draw_network
+from .schedule_figure import draw_schedule
 from .sends_figure import draw_sends
 
 # A transient is lost against the left edge if, after the first 2 % of the run, less than 15 % of it is left.
@@ -100,29 +102,12 @@ def _draw_residuals(ax: Axes, result: RunData) -> None:
 
 def _draw_ledger(ax: Axes, result: RunData) -> None:
     """Draw both sides of the balance J + V = V(0) + supply + P + D, summed over the agents, and its main terms."""
-    t = result.t
-    cost, storage, supply, perturbation = (series.total(result, name) for name in series.BOOKS)
-    is_perturbed = bool(perturbation.any())
-    with np.errstate(all="ignore"):
-        disturbance = series.total(result, "disturbance") if result.has_events else 0.0
-        left_side = cost + storage
-        right_side = storage[0] + supply + perturbation + disturbance
-    right_name = "V(0) + supply"
-    if is_perturbed:
-        right_name += " + P"
-    if result.has_events:
-        right_name += " + D"
-
+    (left_name, left), (right_name, right), *terms = series.ledger_curves(result).items()
     entries: LegendEntries = [
-        (draw_curve(ax, t, left_side, "#a9cbe8", width=4), "J + V"),
-        (draw_curve(ax, t, right_side, INK, style="--", width=1.1), right_name),
-        (draw_curve(ax, t, cost, "C1"), "transient cost J"),
-        (draw_curve(ax, t, storage, "C2"), "storage V"),
+        (draw_curve(ax, result.t, left, "#a9cbe8", width=4), left_name),
+        (draw_curve(ax, result.t, right, INK, style="--", width=1.1), right_name),
     ]
-    if any(result.dataset("link_supply")):
-        entries.append((draw_curve(ax, t, supply, "C3"), "network supply"))
-    if is_perturbed:
-        entries.append((draw_curve(ax, t, perturbation, "C4"), "perturbation P"))
+    entries += [(draw_curve(ax, result.t, values, f"C{k}"), name) for k, (name, values) in enumerate(terms, 1)]
     add_legend(ax, entries)
     ax.margins(x=0)
     y_label = "sum over agents"
@@ -183,6 +168,8 @@ _OF_THE_WHOLE_NETWORK: dict[str, Callable[[Axes, RunData], None]] = {
     "ledger": _draw_ledger,
     "network": draw_network,
     "grid": draw_grid,
+    "backbone": draw_backbone,
+    "schedule": draw_schedule,
     "costs": _draw_costs,
     "traffic": _draw_traffic,
 }
@@ -196,6 +183,8 @@ SIZES: dict[str, Size] = {
     "ledger": WIDE,
     "network": TALL,
     "grid": TALL,
+    "backbone": TALL,
+    "schedule": WIDE,
     "costs": WIDE,
     "traffic": (7.0, 1.8),
     "sends": (7.0, 4.0),
