@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 
-from . import certificates, coupled, kernel, kills, parallel, plant, random_rules, rules, sizes, small, solvers
+from . import certificates, coupled, driving, kernel, kills, parallel, plant, random_rules, rules, sizes, small, solvers
 
 # Each benchmark is a function that yields rows of the table.
 BENCHMARKS = {
@@ -38,6 +38,8 @@ BENCHMARKS = {
     "opf": sizes.power_flow,
     "certify": certificates.large_rings,
     "events": sizes.many_events,
+    "driving": driving.cycles,
+    "watching": driving.watching,
     "checkpoints": kills.checkpoints,
     "kills": kills.kills,
 }

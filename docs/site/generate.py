@@ -20,8 +20,30 @@ from saddlenet.studies.compare import Comparison
 from saddlenet.studies.sweeps.sweep import Sweep
 
 REFERENCE = Path(__file__).parent.parent / "reference"
-FUNCTIONS = ("run", "resume", "replay", "load", "compare", "sweep", "margin", "linearise", "certify", "tune", "verify")
-CLASSES = (saddlenet.Scenario, saddlenet.Function, saddlenet.Result, Comparison, Sweep, saddlenet.ScenarioError)
+FUNCTIONS = (
+    "run",
+    "start",
+    "resume",
+    "replay",
+    "load",
+    "compare",
+    "sweep",
+    "margin",
+    "linearise",
+    "certify",
+    "tune",
+    "verify",
+)
+CLASSES = (
+    saddlenet.Scenario,
+    saddlenet.Function,
+    saddlenet.Result,
+    saddlenet.Live,
+    Comparison,
+    Sweep,
+    saddlenet.ScenarioError,
+    saddlenet.RunEnded,
+)
 
 
 def one_line(text: str) -> str:
@@ -94,6 +116,8 @@ def signature_of(name: str, function: Callable[..., Any]) -> str:
 
 def released_members(kind: type) -> list[str]:
     """Return the names of a class's members that programs may rely on. Its other members are the project's own."""
+    if kind is saddlenet.Live:
+        return ["set", "advance", "close"]
     lines = (REFERENCE.parent.parent / "tests/released.txt").read_text(encoding="utf-8").splitlines()
     names = {found[1] for line in lines if (found := re.match(rf"attribute {kind.__name__}\.(\w+)$", line))}
     return sorted(names)
