@@ -168,7 +168,7 @@ class Live:
         """
         self._check_open()
         if not (isinstance(duration, Real) and 0 <= float(duration) < math.inf):
-            raise ScenarioError(f"{duration!r} is not valid. Give a positive number.", key="duration")
+            raise ScenarioError(f"{duration!r} is not valid. Give a number, 0 or more.", key="duration")
         if duration:
             self._run.advance(float(duration))
         self._check_open()

@@ -131,7 +131,7 @@ class RunFolder:
                 raise ScenarioError(problem, file=self.path, key="out") from None
         if present and not force:
             if MANIFEST in present:
-                problem = "It holds an earlier result. Name another folder, or add --force to replace it."
+                problem = "It holds an earlier result. Name another folder, or add --force (force=True) to replace it."
             else:
                 problem = f"Its {present[0]} may be your own. Name another folder, or add --force to replace it."
             raise ScenarioError(problem, file=self.path, key="out")

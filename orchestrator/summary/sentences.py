@@ -261,6 +261,8 @@ def _explain_limit(plan: Plan, ending: Ending, samples: Samples, progress: Progr
         limit = f"the cap of {progress.step:,} steps (`max_steps`)"
     obstacle = diagnosis.obstacle(samples)
     if plan.problem.varies and plan.problem.can_be_solved_alone and not obstacle:
+        if plan.run.reference == "own" or plan.problem.private:
+            return f"Reached {limit}. The problem varies in time, and no optimum was worked out to compare θ with."
         return f"Reached {limit}. The optimum moves, and `tracking_error` says how far θ is behind it."
     cause = obstacle.sentence if obstacle else dead_links(plan, time)
     if not cause and diagnosis.lacks_multipliers:

@@ -181,8 +181,8 @@ class _EventReader:
         depth, allowed = _CHANGEABLE.get(key[0], _CHANGEABLE_AT_THE_TOP)
         if len(key) <= depth or key[depth] not in allowed:
             problem = (
-                "An event cannot set this. It may set params, gains and the settings of links, with keys such as "
-                "nodes.params.NAME, edge.NAME.params.NAME, plant.params.NAME or links.delay."
+                "An event cannot set this. During a run, only params, gains and the settings of links can be set, "
+                "with keys such as nodes.params.NAME, node.NAME.params.NAME, coupling.NAME.params.NAME or links.delay."
             )
             raise ScenarioError(problem, key=dotted(*key))
         if key[depth] == "params":

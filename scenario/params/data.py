@@ -139,7 +139,10 @@ class DataReader:
         if isinstance(value, str):
             return constant(value, {})[0, ...]
         if is_input(value):
-            raise ScenarioError("Only a whole param can be an input. Write { input = [...] }, with all its values.")
+            raise ScenarioError(
+                "Only a whole param can be an input. Write { input = [...] } with all its values, "
+                "or { input = { shared = [...] } } for a vector that every node has."
+            )
         if isinstance(value, dict):
             raise ScenarioError("A table here is { file = ..., name = ... }. One by node belongs under [nodes].")
         if (array := _rectangular(value)) is None:

@@ -60,6 +60,8 @@ def _verdict(summary: dict[str, Any]) -> str:
         return f"The run came to rest {when} at a stationary point, which need not be the optimum."
     if status == "unfinished":
         return f"The run has not ended. This page goes up to t = {value_text(summary['time'])}."
+    if status == "finished" and summary["metrics"].get("tracking_error") is not None:
+        return f"The run followed a moving optimum, and ended {when}."
     if status == "finished":
         return f"The run ended {when} without converging."
 
