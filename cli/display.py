@@ -20,6 +20,7 @@ _WIDTH_WITHOUT_TERMINAL = 160
 # An amount of the ledger gets no row if it is below this share of the initial storage.
 _NEGLIGIBLE_SHARE = 1e-5
 _DIGEST_CHARACTERS = 16
+_MOST_HOURS = 24
 
 _OPTIONAL_LEDGER_LABELS = {
     "final_storage": "final storage V(T), still to be spent",
@@ -79,16 +80,24 @@ def print_pairs(pairs: Iterable[Row]) -> None:
     print_table(("", ""), pairs)
 
 
-def _print_first_rows(header: Sequence[str], rows: Iterable[Row], total: int, footer: Sequence[Row] = ()) -> None:
+def _print_first_rows(
+    header: Sequence[str], rows: Iterable[Row], total: int, footer: Sequence[Row] = (), most: int = _MOST_ROWS
+) -> None:
     """Print the first few of a table's `total` rows, a row that counts the rest, and then the rows of a `footer`."""
-    first_rows = list(islice(rows, _MOST_ROWS))
-    if total > _MOST_ROWS:
-        first_rows.append([f"({total - _MOST_ROWS:,} more)"])
+    first_rows = list(islice(rows, most))
+    if total > most:
+        first_rows.append([f"({total - most:,} more)"])
     print_table(header, [*first_rows, *footer])
 
 
 def _print_answer(answer: dict[str, Any]) -> None:
     """Print a table for each quantity in a problem family's answer that has named values, such as the prices."""
+    from ..studies.views import hours
+
+    if hours.has_hours(answer):
+        header, rows = hours.table_by_hour(answer)
+        _print_first_rows(header, rows, len(rows), most=_MOST_HOURS)
+        return
     for quantity, values in answer.items():
         if values and isinstance(values, dict):
             header = (quantity, "shadow price" if quantity == "congested" else "value")

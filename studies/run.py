@@ -150,7 +150,7 @@ def check(scenario: Source, **options: Any) -> dict[str, Any]:
     # These two are called only for the errors that they raise.
     if not problem.private:
         assign_workers(plan, run_options)
-    if problem.scenario.tables.placement:
+    if problem.tables.placement:
         placed(problem)
     if not plan.automatic and schedule.step * plan.time_scales.fastest_rate > _LONGEST_SAFE_STEP:
         warning = f"the step {schedule.step:g} may be too long to be stable; leave it out to have one chosen"

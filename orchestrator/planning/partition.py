@@ -199,7 +199,7 @@ def placed(problem: Problem) -> Ints:
         return hosts_of(problem)
     owner = np.full(problem.model.agents, -1)
     with problem.scenario.blamed():
-        for worker, (name, agents) in enumerate(problem.scenario.tables.placement.items()):
+        for worker, (name, agents) in enumerate(problem.tables.placement.items()):
             key = dotted("placement", name)
             if not agents:
                 raise ScenarioError("This worker hosts nothing. List its agents, or remove it.", key=key)
@@ -265,7 +265,7 @@ def assign_workers(plan: Plan, options: Options) -> tuple[Ints | None, list[Work
     The scenario's [placement] is followed, unless the options give a number of workers or keep the run in one process.
     """
     problem = plan.problem
-    placement = problem.scenario.tables.placement
+    placement = problem.tables.placement
     problem.check_use_with(options.features())
     owner: Ints | None
     if placement and options.workers is None and options.carrier != "local":

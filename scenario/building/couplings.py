@@ -35,6 +35,7 @@ import numpy as np
 from ...agents.problem.cones import EQUAL
 from ...numerics.arrays import NO_INTS, Floats, Ints, owners, spans
 from ...numerics.functions.probe import Probe
+from ...numerics.sparse import Sparse
 from ..combinations import Feature, refusal
 from ..document.schema import CouplingTable, dotted
 from ..errors import ScenarioError
@@ -55,7 +56,7 @@ class Coupling:
     name: str
     table: CouplingTable
     nodes: list[int]  # the numbers of the nodes in its terms
-    matrix: Floats  # the edge's rows of M, with only the columns of its own nodes
+    matrix: Sparse  # the edge's rows of M, with only the columns of its own nodes
     # For each column of the matrix: which of `nodes` it belongs to, and its place among that node's columns.
     member: Ints
     component: Ints
@@ -88,28 +89,34 @@ def _is_ragged(coefficient: Any) -> bool:
     return len(lengths) > 1
 
 
-def _matrix_of_term(coefficient: Any, dim: int, node: str) -> Floats:
+def _matrix_of_term(coefficient: Any, dim: int, node: str) -> Sparse:
     """Return a node's coefficient as a matrix with `dim` columns. A number stands for a multiple of the identity."""
-    if _is_ragged(coefficient):
-        coefficient = []  # NumPy cannot convert a ragged list. An empty list gets the error below.
-    matrix = np.asarray(coefficient, np.float64)
-    if not matrix.ndim:
-        return np.eye(dim) * matrix
-    if matrix.shape[-1] != dim:
+    if isinstance(coefficient, float):
+        # The schema has already refused a plain number that is not finite.
+        return Sparse.scaled_identity(dim, coefficient)
+    if isinstance(coefficient, Sparse):
+        width = coefficient.width
+    else:
+        # NumPy cannot convert a ragged list. An empty list gets the error about the width.
+        dense = np.asarray([] if _is_ragged(coefficient) else coefficient, np.float64)
+        if not np.isfinite(dense).all():
+            raise ScenarioError("A coefficient is infinite. Give it a number.")
+        if not dense.ndim:
+            return Sparse.scaled_identity(dim, float(dense))
+        width = dense.shape[-1]
+    if width != dim:
         raise ScenarioError(f"The node {node!r} has {dim} components, so each row of its matrix needs {dim} numbers.")
-    return matrix.reshape(-1, dim)
+    return coefficient if isinstance(coefficient, Sparse) else Sparse.of(dense.reshape(-1, dim))
 
 
-def _check_size_of_identities(coefficients: list[Any], dims: list[int]) -> None:
-    """Raise an error if the coefficients would make too large a matrix. One number expands to `dim` rows."""
-    most_rows = 0
-    for coefficient, dim in zip(coefficients, dims, strict=True):
-        is_number = not isinstance(coefficient, list) and not np.ndim(coefficient)
-        most_rows = max(most_rows, dim if is_number else 1)
-    check_entries(most_rows * sum(dims), None)
+def _coefficient(written: Any, params: Params) -> Any:
+    """Return the value of one node's entry in `terms`. An entry that names a sparse param stays sparse."""
+    if not isinstance(written, str):
+        return written
+    return params.sparse(written.strip()) or constant(written, params)[0]
 
 
-def _read_terms(terms: Any, params: Params, nodes: Names, groups: Groups) -> tuple[list[int], list[Floats]]:
+def _read_terms(terms: Any, params: Params, nodes: Names, groups: Groups) -> tuple[list[int], list[Sparse]]:
     """Return the nodes in a coupling's `terms`, and the matrix of each node.
 
     `terms` is either a table from names of nodes to their coefficients, or one coefficient for all the network's nodes.
@@ -117,25 +124,21 @@ def _read_terms(terms: Any, params: Params, nodes: Names, groups: Groups) -> tup
     """
     if isinstance(terms, dict):
         members = [nodes.find(node, "node", None) for node in terms]
-        coefficients = [constant(each, params)[0] if isinstance(each, str) else each for each in terms.values()]
+        coefficients = [_coefficient(each, params) for each in terms.values()]
     else:
         members = list(range(len(nodes)))
         coefficients = groups.values_of(terms, params) if isinstance(terms, str) else [terms] * len(nodes)
     if len(set(members)) < len(members):
         raise ScenarioError("Two of the names mean the same node. Keep one.")
-    dims = groups.own_dim[members].tolist()
-    _check_size_of_identities(coefficients, dims)
-    matrices = [
-        _matrix_of_term(coefficient, dim, nodes[node])
-        for coefficient, dim, node in zip(coefficients, dims, members, strict=True)
-    ]
-    for matrix, coefficient in zip(matrices, coefficients, strict=True):
-        # The schema has already refused a plain number that is not finite.
-        if not isinstance(coefficient, float) and not np.isfinite(matrix).all():
-            raise ScenarioError("A coefficient is infinite. Give it a number.")
+    matrices = []
+    entries = 0
+    for coefficient, dim, node in zip(coefficients, groups.own_dim[members].tolist(), members, strict=True):
+        matrices.append(_matrix_of_term(coefficient, dim, nodes[node]))
+        entries += len(matrices[-1].value)
+        check_entries(entries, None)
     for place, matrix in enumerate(matrices):
-        if len(matrix) != len(matrices[0]):
-            sizes = ", ".join(f"{nodes[members[k]]}: {described(matrices[k].shape)}" for k in (0, place))
+        if matrix.height != matrices[0].height:
+            sizes = ", ".join(f"{nodes[members[k]]}: {described(matrices[k][:2])}" for k in (0, place))
             raise ScenarioError(f"The terms differ in size ({sizes}). Use matrices with the same number of rows.")
     return members, matrices
 
@@ -150,8 +153,8 @@ def read_coupling(name: str, table: CouplingTable, nodes: Names, groups: Groups,
     with about(f"{key}.terms"):
         members, matrices = _read_terms(table.terms, params, nodes, groups)
     dims = groups.own_dim[members]
-    rows = len(matrices[0]) if matrices else 1
-    matrix = np.concatenate([np.zeros((rows, 0)), *matrices], axis=1)
+    rows = matrices[0].height if matrices else 1
+    matrix = Sparse.side_by_side(rows, matrices)
     coupling = Coupling(name, table, members, matrix, member=owners(dims), component=spans(np.zeros_like(dims), dims))
     with about(f"{key}.constraint"):
         check_was_stored(table.constraint)
@@ -187,13 +190,17 @@ def _with_private_variables(coupling: Coupling, count: int, groups: Groups) -> C
     holder = next((place for place, node in enumerate(coupling.nodes) if node not in groups.private), None)
     if holder is None:
         raise refusal(Feature.PRIVATE_COUPLING, Feature.KINK)
-    rows, columns = coupling.matrix.shape
-    check_entries((rows + count) * (columns + count), None)
+    rows, columns, row, column, value = coupling.matrix
     # The new columns go just after the holder's other columns.
     first = int(coupling.member.searchsorted(holder, "right"))
-    with_new_rows = np.pad(coupling.matrix, ((0, count), (0, 0)))
-    matrix = np.insert(with_new_rows, [first] * count, 0.0, axis=1)
-    matrix[rows:, first : first + count] = np.eye(count)
+    new = np.arange(count)
+    matrix = Sparse(
+        rows + count,
+        columns + count,
+        np.append(row, rows + new),
+        np.append(np.where(column < first, column, column + count), first + new),
+        np.append(value, np.ones(count)),
+    )
     component = np.insert(coupling.component, first, groups.add_columns(coupling.nodes[holder], count))
     member = np.insert(coupling.member, first, [holder] * count)
     return replace(coupling, matrix=matrix, member=member, component=component)
@@ -249,7 +256,6 @@ def _with_own_rows(coupling: Coupling, program: Program) -> Coupling:
         raise ScenarioError("An edge holds equalities or inequalities. Give each kind its own coupling.")
     constraints = _take_apart(program, are_equalities=equalities > 0)
     dims = np.array([len(read.rows) if read.weights is None else 1 for read in constraints.reads])
-    check_entries(int(dims.sum()) * coupling.matrix.shape[1], None)
     if equalities:
         return _with_equalities(coupling, constraints)
     return replace(
@@ -262,21 +268,24 @@ def _with_own_rows(coupling: Coupling, program: Program) -> Coupling:
     )
 
 
-def _rows_for(reads: list[_RowsRead], matrix: Floats) -> Floats:
+def _rows_for(reads: list[_RowsRead], matrix: Sparse) -> Sparse:
     """Return the rows of M for all the constraints, given the matrix that forms w."""
-    own_rows = []
+    # This first finds the matrix that makes those rows out of w.
+    lengths: list[int] = []
+    values = []
     for rows, weights in reads:
-        if weights is None:
-            own_rows.append(matrix[rows])
-        else:
-            own_rows.append((weights[:, None] * matrix[rows]).sum(axis=0, keepdims=True))
-    return np.concatenate(own_rows)
+        lengths += [1] * len(rows) if weights is None else [len(rows)]
+        values.append(np.ones(len(rows)) if weights is None else weights)
+    components = np.concatenate([read.rows for read in reads])
+    check_entries(int(matrix.row_lengths()[components].sum()), None)
+    row = owners(np.array(lengths))
+    return Sparse.from_entries(len(lengths), matrix.height, row, components, np.concatenate(values)).times(matrix)
 
 
-def _bounded_columns(program: Program, matrix: Floats) -> Ints:
+def _bounded_columns(program: Program, matrix: Sparse) -> Ints:
     """Return for each constraint the matrix's column for the private variable that it bounds, or -1 if it has none."""
     # Each private component of w is a row of the matrix with a single 1, which stands in that variable's column.
-    private_columns = matrix[program.dim :].argmax(axis=1) if program.width > program.dim else NO_INTS
+    private_columns = matrix.column[matrix.row >= program.dim]
     column_of_component = np.append(np.full(program.dim, -1), private_columns)
     # `program.bounded` gives the component of w that each constraint bounds, or -1.
     return np.where(np.array(program.bounded) < 0, -1, column_of_component[program.bounded])
@@ -291,7 +300,7 @@ def _with_equalities(coupling: Coupling, constraints: _Constraints) -> Coupling:
     if not all(np.isfinite(weights).all() and weights.any() for _, weights in reads):
         raise ScenarioError("The equality does not depend on w. Check its coefficients.")
     rows_used = [rows[weights != 0].tolist() for rows, weights in reads]
-    if rows_used == [[row] for row in range(len(coupling.matrix))]:
+    if rows_used == [[row] for row in range(coupling.matrix.height)]:
         # A is diagonal. So M stays as the terms gave it, and each -c is divided by its entry of A.
         matrix = coupling.matrix
         divisor = np.array([weights.sum() for _, weights in reads])

@@ -89,7 +89,7 @@ def build_edges(
         consensus_dim[consensus.link_edge] = groups.own_dim[consensus.link_node]
     consensus_rows = int(consensus_dim.sum())
     layout = interconnect(consensus, consensus_dim, couplings, node_start)
-    dim = np.concatenate([consensus_dim, np.array([len(each.matrix) for each in couplings], np.int64)])
+    dim = np.concatenate([consensus_dim, np.array([each.matrix.height for each in couplings], np.int64)])
 
     inequalities = [each for each in couplings if each.target is None]
     equalities = len(dim) - len(inequalities)

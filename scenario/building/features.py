@@ -66,6 +66,6 @@ def features_of_tables(tables: Document) -> dict[Feature, Use]:
         used[Feature.EVENTS] = Use("event")
     if tables.run.horizon is None:
         used[Feature.NO_HORIZON] = Use("run.horizon")
-    if not tables.placement:
+    if not (tables.placement or (tables.problem and tables.problem.areas)):
         used[Feature.NO_PLACEMENT] = Use("placement")
     return used

@@ -99,7 +99,7 @@ def interconnect(
     first_lane = len(of_consensus.lane_row)
     first_row = int(consensus_dim.sum())
     for edge, coupling in enumerate(couplings, len(consensus.names)):
-        row, column = np.nonzero(coupling.matrix)
+        height, _, row, column, value = coupling.matrix
         # There is a lane wherever a row has an entry for a node. It is coded as row * members + member.
         members = max(len(coupling.nodes), 1)
         lanes, entry_lane = np.unique(row * members + coupling.member[column], return_inverse=True)
@@ -111,12 +111,12 @@ def interconnect(
                 lane_row=first_row + lanes // members,
                 entry_lane=first_lane + entry_lane,
                 entry_column=columns_of(coupling, node_start)[column],
-                entry_value=coupling.matrix[row, column],
+                entry_value=value,
             )
         )
         first_link += len(coupling.nodes)
         first_lane += len(lanes)
-        first_row += len(coupling.matrix)
+        first_row += height
     return Interconnection._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
 
 

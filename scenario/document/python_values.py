@@ -19,6 +19,8 @@ from ..errors import ScenarioError
 from ..limits import check_array
 from ..params.node_rows import heading_rank
 from ..params.pandas_series import listed_series
+from ..params.sparse_form import is_worth_keeping_sparse, sparse_form
+from .python_cases import plain_case
 from .schema import dotted
 
 # A matrix with more numbers than this stays an array, and is stored in a file of its own.
@@ -76,9 +78,15 @@ def plain(value: Any, path: Key = ()) -> Any:
         and isinstance(value, Iterable)
     ):
         return _nodes_or_edges(value, are_edges=path[1] == "edges")
+    if path == ("problem", "case") and isinstance(value, Mapping):
+        return plain_case(value)
     if _is_pandas(value):
         return _from_pandas(value, path)
     if _is_sparse_matrix(value):
+        is_own_param = _params_depth(path) == _PARAM and not _goes_by_node(path)
+        if is_own_param and is_worth_keeping_sparse(value.shape, value.nnz):
+            entries = value.tocoo()
+            return plain(sparse_form(value.shape, entries.row, entries.col, entries.data), path)
         check_array(int(np.prod(value.shape, dtype=np.float64)))
         value = value.toarray()
     if isinstance(value, np.ndarray):

@@ -35,7 +35,10 @@ MAX_SCENARIO_BYTES = 64 << 20
 # What stands for a Python callable in a stored scenario.
 NOT_STORED = "<a Python function>"
 # The tables and keys whose value may be the path of a file. `stored_files.py` finds the files of params and links.
-_FILE_KEYS = ("network.file", "nodes.params", "problem.case", "problem.data", "problem.machines", "plant.network.file")
+_FILE_KEYS = (
+    *("network.file", "nodes.params", "plant.network.file"),
+    *("problem.case", "problem.data", "problem.machines", "problem.areas"),
+)
 # The tables that may hold a networkx graph, or be one, with the file in which that graph is stored.
 _GRAPH_FILES = {"network": "inputs/file-graph.json", "plant.network": "inputs/plant-network-file-graph.json"}
 
@@ -166,7 +169,7 @@ class Scenario:
         files: dict[str, bytes] = {}
         for key in _FILE_KEYS:
             name = _value_at(document, key)
-            if not isinstance(name, str):
+            if not isinstance(name, str) or (key, name) == ("problem.areas", "case"):
                 continue
             path = self.path(name)
             # The two networks' files may have one name, so the plant's gets a longer prefix. A file that has been

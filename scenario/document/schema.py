@@ -17,6 +17,8 @@ from ...numerics.functions.callables import Function
 
 FORMAT = 1
 MAX_DIM = 2_000
+MAX_PERIODS = 10_000
+MAX_STORES = 100_000
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -281,12 +283,35 @@ class RunTable(Table):
     driven: bool | None = key("true in the scenario that `saddlenet.start` saves, so that a run repeats that one.")
 
 
+class StoreTable(Table):
+    bus: int = key("The number of the store's bus.", ...)
+    mw: NonNegative = key("The most power that it can draw or give, in MW: 0 or more.", ...)
+    mwh: NonNegative = key("The most energy that it can hold, in MWh: 0 or more.", ...)
+    efficiency: Annotated[float, Field(gt=0, le=1)] = key(
+        "The share of the energy that is kept, each way: above 0 and at most 1, and 0.95 by default.", 0.95
+    )
+
+
 class ProblemTable(Table):
     kind: Literal["dispatch", "dc-opf", "frequency", "congestion", "regression"] = key(
         '"dispatch", "dc-opf", "frequency", "congestion" or "regression".', ...
     )
-    case: str | None = key("Dispatch, dc-opf and frequency: the path of a MATPOWER case.")
-    load: Param | None = key("The same: a factor on every bus's demand: a number, an expression in `t`, or a series.")
+    case: str | dict[str, Any] | None = key(
+        "Dispatch, dc-opf and frequency: the path of a MATPOWER case, or a table of its fields."
+    )
+    load: Param | None = key(
+        "The same: a factor on every bus's demand: a number, an expression in `t`, a series, or one for each period."
+    )
+    periods: Annotated[int, Field(ge=1, le=MAX_PERIODS)] | None = key(
+        f"Dispatch and dc-opf: the number of periods of an hour, from 1 to {MAX_PERIODS:,}."
+    )
+    ramp: NonNegative | None = key("The same: the share of PMAX, 0 or more, by which a unit may change in a period.")
+    storage: Annotated[list[StoreTable], Field(max_length=MAX_STORES)] | None = key(
+        "The same: a list of stores, each a table with `bus`, `mw`, `mwh` and `efficiency`."
+    )
+    areas: str | dict[str, Name | list[Name]] | None = key(
+        'The same: a worker for each area. "case", a table from areas to lists of buses, or a file of buses and areas.'
+    )
     convention: Literal["matpower", "powermodels"] = key('Dc-opf: "matpower" (default) or "powermodels".', "matpower")
     machines: str | None = key("Frequency: the path of a table of machines, or of a PSS/E .dyr file.")
     control: Literal["distributed", "primary"] = key(

@@ -26,10 +26,11 @@ def with_spare_holders(coupling: Coupling, holders: Sequence[int], groups: Group
     # The columns past the end of a node's own θ are its private variables.
     own_dim = groups.own_dim[coupling.nodes][coupling.member]
     private = np.flatnonzero(coupling.component >= own_dim)
-    rows, columns = coupling.matrix.shape
-    check_entries(rows * (columns + len(holders) * len(private)), dotted("coupling", coupling.name))
+    columns = coupling.matrix.width
+    check_entries(len(coupling.matrix.value) * (1 + len(holders)), dotted("coupling", coupling.name))
     place = {node: member for member, node in enumerate(coupling.nodes)}
-    matrix = np.hstack([coupling.matrix, np.tile(coupling.matrix[:, private], len(holders))])
+    # Each holder's columns are copies of those.
+    copy_of = np.append(np.arange(columns), np.tile(private, len(holders)))
     member = np.append(coupling.member, np.repeat([place[node] for node in holders], len(private)))
     component = np.concatenate([coupling.component, *(groups.add_columns(node, len(private)) for node in holders)])
     # The columns of one node must stay together, in the order of the nodes.
@@ -38,7 +39,7 @@ def with_spare_holders(coupling: Coupling, holders: Sequence[int], groups: Group
     moved_to = np.append(order.argsort(), -1)
     return replace(
         coupling,
-        matrix=matrix[:, order],
+        matrix=coupling.matrix.transposed().rows(copy_of[order]).transposed(),
         member=member[order],
         component=component[order],
         bounded=moved_to[coupling.bounded],

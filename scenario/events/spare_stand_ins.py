@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ...numerics.arrays import starts
 from ..document.schema import CouplingTable, NetworkTable
 from ..families.family import Family, Solution
 
@@ -71,9 +72,13 @@ def _hosts_needed(family: Family, hosts: Mapping[str, int]) -> dict[str, set[int
 
 def _answer_for(family: Family, nodes: list[str]) -> Callable[[Solution], dict[str, Any]]:
     """Return the family's `answer` for a solution that has these nodes in the place of the family's own."""
-    place = {name: number for number, name in enumerate(nodes)}
+    dim = {name: family.tables.node[name].dim or 1 for name in _node_names(family)}
+    # A copy that the family does not know has the size of any stand-in.
+    size_of_a_copy = max((dim[name] for name in family.stand_ins.values()), default=1)
+    first_column = starts(np.array([dim.get(name, size_of_a_copy) for name in nodes]))
+    columns = {name: np.arange(first_column[place], first_column[place + 1]) for place, name in enumerate(nodes)}
     # A stand-in that has no copy gets the index -1, which finds the NaN that is appended below.
-    own = [place.get(name, -1) for name in _node_names(family)]
+    own = np.concatenate([columns.get(name, np.full(size, -1)) for name, size in dim.items()])
 
     def answer(solution: Solution) -> dict[str, Any]:
         theta = np.append(solution.theta, np.nan)[own]

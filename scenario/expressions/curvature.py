@@ -25,6 +25,7 @@ _CONCAVE = -1
 _RISING = 1
 _EVEN = 0
 _FALLING = -1
+_BOTH_WAYS = 2  # It falls and then rises, and the turn is not at zero.
 # An eigenvalue below this share of the largest is what rounding leaves of zero.
 _NEGLIGIBLE_EIGENVALUE = 1e-12
 
@@ -75,6 +76,7 @@ class _Form(NamedTuple):
     curvature: int
     direction: int  # an even function rises for a positive argument, and falls for a negative one
     positive: bool  # whether the function is never negative
+    second_direction: int | None = None  # that in a second argument, if it differs
 
 
 _UNKNOWN_FORM = _Form(_NEITHER, _EVEN, positive=False)
@@ -89,6 +91,15 @@ _FORMS = {
     "log": _Form(_CONCAVE, _RISING, positive=False),
     "log1p": _Form(_CONCAVE, _RISING, positive=False),
     "sqrt": _Form(_CONCAVE, _RISING, positive=True),
+    "entr": _Form(_CONCAVE, _BOTH_WAYS, positive=False),
+    "rel_entr": _Form(_CONVEX, _BOTH_WAYS, positive=False, second_direction=_FALLING),
+    "kl_div": _Form(_CONVEX, _BOTH_WAYS, positive=True),
+    "inv_pos": _Form(_CONVEX, _FALLING, positive=True),
+    "xexp": _Form(_CONVEX, _RISING, positive=False),
+    "quad_over_lin": _Form(_CONVEX, _EVEN, positive=True, second_direction=_FALLING),
+    "geo_mean": _Form(_CONCAVE, _RISING, positive=True),
+    "harmonic_mean": _Form(_CONCAVE, _RISING, positive=True),
+    "norm": _Form(_CONVEX, _EVEN, positive=True),
 }
 
 
@@ -140,12 +151,12 @@ def product(a: Known, b: Known) -> Known:
     return _nothing_known([a, b], "is multiplied or divided by something that varies")
 
 
-def _needed_of_argument(form: _Form, argument: Known) -> str:
+def _needed_of_argument(form: _Form, place: int, argument: Known) -> str:
     """Return whether an argument must be "convex", "concave" or "affine" for the function to keep its curvature."""
-    direction = form.direction
+    direction = form.second_direction if place and form.second_direction else form.direction
     if direction == _EVEN and argument.positive != argument.negative:
         direction = _RISING if argument.positive else _FALLING
-    if direction == _EVEN:
+    if direction in (_EVEN, _BOTH_WAYS):
         return "affine"
     return "convex" if direction == form.curvature else "concave"
 
@@ -155,8 +166,8 @@ def _composed(name: str, form: _Form, inputs: Sequence[Known]) -> Known:
     if form.curvature == _NEITHER:
         return _nothing_known(inputs, f"is inside {name}, which is neither convex nor concave")
     is_convex = form.curvature == _CONVEX
-    for argument in inputs:
-        needed = _needed_of_argument(form, argument)
+    for place, argument in enumerate(inputs):
+        needed = _needed_of_argument(form, place, argument)
         shown = {"convex": argument.convex, "concave": argument.concave, "affine": argument.affine}
         if not shown[needed]:
             curvature = "convex" if is_convex else "concave"
@@ -169,6 +180,8 @@ def _composed(name: str, form: _Form, inputs: Sequence[Known]) -> Known:
 
 def applied(name: str, inputs: Sequence[Known]) -> Known:
     """Return what is known of the function of this name, applied to the inputs."""
+    if name == "xexp" and not inputs[0].positive:
+        return _nothing_known(inputs, "is inside xexp, which is not convex for every negative argument")
     return _composed(name, _FORMS.get(name, _UNKNOWN_FORM), inputs)
 
 

@@ -90,12 +90,26 @@ def new_array(name: str, shape: Shape, draws: Draws | None) -> Floats:
 
 
 def norm_of_order(vector: Value, order: Value) -> str:
-    """Return the name of the function of one argument that norm(vector, order) stands for."""
-    if isinstance(order, Term) or order.size != 1 or order.item() not in _NORM_OF_ORDER:
-        raise Mistake("the order of a norm must be 1, 2 or inf.")
+    """Return the name of the function of one argument that norm(vector, order) stands for, or "" if there is none."""
+    if isinstance(order, Term) or order.size != 1 or not order.item() >= 1:
+        raise Mistake("the order of a norm must be one number, from 1 to inf.")
     if len(shape_of(vector)) > 1:
         raise Mistake("a norm with an order is only for a vector. norm(M) takes all of a matrix's elements.")
-    return _NORM_OF_ORDER[order.item()]
+    return _NORM_OF_ORDER.get(order.item(), "")
+
+
+def sum_largest(value: Value, count: Value, may_add_variables: bool) -> Value:
+    """Return the sum of the `count` largest elements."""
+    how_many = whole_number(count, "the count in sum_largest")
+    if how_many < 1:
+        raise Mistake("the count in sum_largest must be 1 or more.")
+    if how_many >= size_of(value):
+        return total(value)
+    if not isinstance(value, Term):
+        return total(np.sort(value.reshape(len(value), -1))[:, -how_many:])
+    if value.of_time_alone or not may_add_variables:
+        raise Mistake("sum_largest is only for constants, and for the variable of a cost or a constraint.")
+    return kinks.sum_of_the_largest(value, how_many)
 
 
 def kink_as_written(name: str, arguments: list[Value]) -> Value:
@@ -165,6 +179,15 @@ def cumsum_or_diff(name: str, vector: Value) -> Value:
     # A tape has no running sum, so the term is multiplied by a lower triangle of ones.
     check_array(shape[0] ** 2)
     return graph.matmul(np.tri(shape[0])[None], vector)
+
+
+def repeated_diff(vector: Value, order: Value) -> Value:
+    times = whole_number(order, "the order of diff")
+    if times < 0:
+        raise Mistake("the order of diff must be 0 or more.")
+    for _ in range(times):
+        vector = cumsum_or_diff("diff", vector)
+    return vector
 
 
 def log_sum_exp(arguments: list[Value]) -> Value:

@@ -16,6 +16,7 @@ import numpy as np
 from ...numerics.arrays import Floats, Ints, add_by
 from ...numerics.functions.tape import LARGEST_POWER, NUMPY
 from ...numerics.matrices import product
+from ...numerics.sparse import Sparse
 from ..errors import ScenarioError
 from ..limits import check_array
 from . import curvature
@@ -283,6 +284,14 @@ def elementwise(operation: str, *values: Value) -> Value:
 def _matrix_times(matrix: Floats, vector: Term) -> Term:
     known = curvature.scaled(vector.known, matrix)
     return _linear_map("matvec", vector, matrix, matrix.shape[1:2], known)
+
+
+def sparse_times(matrix: Sparse, vector: Term) -> Value:
+    """Return the product of a sparse matrix and a vector, in a time that is in proportion to the matrix's entries."""
+    if not len(matrix.value):
+        return np.zeros((1, matrix.height))
+    products = elementwise("mul", taken(vector, matrix.column), matrix.value[None])
+    return summed(products, matrix.row, (matrix.height,))
 
 
 def _dot(a: Value, b: Value, needs_curvature: bool) -> Value:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .curvature import AFFINE, Known, NotShownConvex
-from .graph import Shape, Term, Value, broadcast, common_shape, elementwise, known_of, size_of
+from .graph import Shape, Term, Value, broadcast, common_shape, elementwise, known_of, number, size_of, total
 
 
 def _upper_bound(name: str, pieces: Sequence[Value], shape: Shape, positive: bool) -> Term:
@@ -28,7 +28,7 @@ def _upper_bound(name: str, pieces: Sequence[Value], shape: Shape, positive: boo
 def maximum(pieces: Sequence[Value], name: str = "max") -> Term:
     """Return the elementwise maximum of several pieces, or the largest element of a single piece."""
     if not all(known_of(each).convex for each in pieces):
-        needs = "convex" if name == "max" else "concave"
+        needs = "concave" if name == "min" else "convex"
         raise NotShownConvex(f"the arguments of {name} must be {needs}, and one cannot be shown to be.")
     shape: Shape = ()
     if len(pieces) > 1:
@@ -40,6 +40,16 @@ def maximum(pieces: Sequence[Value], name: str = "max") -> Term:
 def minimum(pieces: Sequence[Value]) -> Value:
     """Return the minimum of the pieces, as minus the maximum of their negatives."""
     return elementwise("neg", maximum([elementwise("neg", each) for each in pieces], "min"))
+
+
+def sum_of_the_largest(value: Term, count: int) -> Value:
+    """Return the sum of the `count` largest elements of u, as the least of count × t + Σ max(u - t, 0) over all t.
+
+    No constraint bounds t. So until a run has found the best t, this sum is larger than the one that it stands for.
+    """
+    threshold = Term("private", (), (), AFFINE)
+    excess = maximum([elementwise("sub", value, threshold), number(0)], "sum_largest")
+    return elementwise("add", elementwise("mul", number(count), threshold), total(excess))
 
 
 def _pieces_of_magnitude(name: str, value: Term) -> list[Value]:

@@ -22,17 +22,17 @@ from ...numerics.arrays import Floats
 from ..errors import ScenarioError
 from ..names import some
 from ..truths import are_truths, truths
-from . import functions, graph
+from . import arranging, convex_formulas, functions, graph
 from .curvature import NotShownConvex
 from .draws import Draws
 from .graph import Mistake, Term, Value, described, elementwise, number, places, shape_of, size_of, taken, total
 from .indexing import Uneven as Uneven
 from .indexing import chosen, is_mask, whole_number
-from .syntax import OPERATORS, RELATIONS, brief, name_of, parse
+from .syntax import ALONG_AN_AXIS, OPERATORS, RELATIONS, brief, name_of, parse
 from .workings import ELEMENTARY, TooMuchWork, Workings, estimate, workings_of
 
 # The name of every function with a kink holds one of these words.
-_KINK_WORDS = ("abs", "max", "min", "norm")
+_KINK_WORDS = ("abs", "max", "min", "norm", "pos", "neg", "tv", "largest", "smallest")
 _CONSTANTS = {"pi": math.pi, "inf": math.inf}
 _TRUTHS = {"True": 1.0, "true": 1.0, "False": 0.0, "false": 0.0}
 # A typed number from this size on is infinite. Python's integers can be too large for a double.
@@ -122,10 +122,27 @@ class Reader:
         while isinstance(node, ast.BinOp):
             operations.append(node)
             node = node.left
-        result = self._operand(node)
+        result = self._sparse_product(operations[-1]) if operations else None
+        if result is None:
+            result = self._operand(node)
+        else:
+            operations.pop()
         for operation in reversed(operations):
             result = self._binary(OPERATORS[type(operation.op)], result, self.value(operation.right))
         return result
+
+    def _sparse_product(self, node: ast.BinOp) -> Value | None:
+        """Return the value of `A@u` if A is a sparse param and u is a vector that varies, and otherwise None."""
+        is_product = isinstance(node.op, ast.MatMult) and self._variable in ("x", "w")
+        find_sparse = getattr(self._names, "sparse", None)
+        if not (is_product and find_sparse and isinstance(node.left, ast.Name)):
+            return None
+        if (matrix := find_sparse(name_of(node.left))) is None:
+            return None
+        vector = self.value(node.right)
+        if isinstance(vector, Term) and vector.shape == (matrix.width,):
+            return graph.sparse_times(matrix, vector)
+        return self._binary("matmul", self._operand(node.left), vector)
 
     def _warn(self, remark: str) -> None:
         self._workings.warn(self.text, remark)
@@ -217,6 +234,11 @@ class Reader:
             case ast.Compare():
                 sides = [self.value(each) for each in (node.left, *node.comparators)]
                 return self._chain_of_comparisons(node.ops, sides)
+            case ast.Call(func=ast.Name() as function, keywords=[axis]) if name_of(function) in ALONG_AN_AXIS:
+                first, *others = map(self.value, node.args)
+                return arranging.along(
+                    self.value(axis.value), first, lambda line: self._checked_call(name_of(function), [line, *others])
+                )
             case ast.Call(func=ast.Name() as function):
                 written = [*node.args, *(keyword.value for keyword in node.keywords)]
                 return self._checked_call(name_of(function), [self.value(each) for each in written])
@@ -347,6 +369,14 @@ class Reader:
             return self._kink(name, arguments)
         if name in ("sum", "mean"):
             return functions.sum_or_mean(name, *arguments)
+        if name in arranging.FUNCTIONS:
+            return arranging.FUNCTIONS[name](*arguments)
+        if name in convex_formulas.NAMES:
+            return convex_formulas.applied(name, arguments)
+        if name == "sum_largest":
+            return functions.sum_largest(first, arguments[1], may_add_variables=self._variable != "t")
+        if name == "diff" and len(arguments) == 2:
+            return functions.repeated_diff(first, arguments[1])
         if name in ("cumsum", "diff"):
             return functions.cumsum_or_diff(name, first)
         if name in ("square", "sum_squares"):
@@ -373,6 +403,8 @@ class Reader:
         if name == "norm" and len(arguments) == 2:
             vector, order = arguments
             name = functions.norm_of_order(vector, order)
+            if not name:
+                return convex_formulas.applied("norm", arguments)
             arguments = [vector]
             _refuse_largest_of_nothing(name, arguments)
         if self._variable == "t" or not any(map(graph.involves_variable, arguments)):

@@ -13,6 +13,7 @@ from functools import lru_cache
 from itertools import accumulate
 
 from ..errors import ScenarioError
+from .spellings import in_own_spelling
 
 MAX_LENGTH = 100_000  # characters
 MAX_DEPTH = 100  # brackets within brackets
@@ -45,12 +46,21 @@ def _taking(fewest: int, most: int, names: str) -> Functions:
 
 FUNCTIONS = {
     **_taking(1, 1, "exp log ln log10 log1p sqrt square sin cos tanh cosh softplus floor abs"),
-    **_taking(1, 1, "sum_squares norm1 norm_inf cumsum diff eye arange"),
-    **_taking(1, 2, "huber sum mean norm ones zeros"),
-    **_taking(2, 2, "dot quad_form"),
+    **_taking(1, 1, "sum_squares norm1 norm_inf cumsum eye arange diag trace"),
+    **_taking(1, 1, "entr inv_pos xexp geo_mean harmonic_mean"),
+    **_taking(1, 2, "huber sum mean norm diff ones zeros"),
+    **_taking(2, 2, "dot quad_form outer rel_entr kl_div quad_over_lin sum_largest"),
     **_taking(0, 2, "rand randn"),
-    **_taking(1, _MANY, "logsumexp min max"),
+    **_taking(2, 3, "reshape"),
+    **_taking(1, _MANY, "logsumexp min max hstack vstack"),
+    # `spellings.py` has rewritten any call of these that has the right arguments.
+    **_taking(1, 1, "pos neg logistic transpose tv vec norm2 log_sum_exp"),
+    **_taking(1, 2, "pnorm"),
+    **_taking(2, 2, "logaddexp multiply matmul power sum_smallest"),
+    **_taking(2, _MANY, "maximum minimum"),
 }
+# With `axis=`, these functions of a vector are applied to each column or each row of a matrix.
+ALONG_AN_AXIS = ("max", "min", "logsumexp", "norm", "norm1", "norm_inf", "sum_squares", "cumsum", "diff")
 # The further functions that only a rule may call.
 RULE_FUNCTIONS = {
     **_taking(1, 1, "other sent total largest smallest mix lap hess project dual sign"),
@@ -58,7 +68,7 @@ RULE_FUNCTIONS = {
     **_taking(2, 2, "prox argmin minimise solve topk randk trimmed"),
 }
 # The one argument that each of these functions takes by its name, as it is parsed.
-_NAMED_ARGUMENTS = {"sum": "_axis", "mean": "_axis", "grad": "_batch"}
+_NAMED_ARGUMENTS = {"sum": "_axis", "mean": "_axis", "grad": "_batch"} | dict.fromkeys(ALONG_AN_AXIS, "_axis")
 # The names that functions have elsewhere. They are not accepted, but the message offers the right name.
 _SYNONYMS = {
     "gradient": "grad",
@@ -68,11 +78,6 @@ _SYNONYMS = {
     "laplacian": "lap",
     "sgn": "sign",
     "fabs": "abs",
-    "maximum": "max",
-    "minimum": "min",
-    "logaddexp": "logsumexp",
-    "log_sum_exp": "logsumexp",
-    "norm2": "norm",
     "inner": "dot",
 }
 # An underscore is put in front of each name before parsing, so that a param may be called `lambda`.
@@ -108,7 +113,7 @@ def parse(text: str, in_rule: bool = False) -> ast.expr:
             f"{brief(text)} is nested more than {MAX_DEPTH} brackets deep. Give it as a Python function."
         )
     try:
-        tree = _python_tree(text)
+        tree = in_own_spelling(_python_tree(text))
     except (SyntaxError, ValueError):
         raise ScenarioError(f"{brief(text)} is not a valid expression.{_hints(text, in_rule)} {_GRAMMAR}") from None
     except (RecursionError, MemoryError):
@@ -182,12 +187,14 @@ def _check_call(name: str, call: ast.Call, text: str, in_rule: bool) -> None:
         raise ScenarioError(f"There is no function {brief(name)}. {_suggest_function(name, in_rule)}")
     keywords = [keyword.arg for keyword in call.keywords]
     if keywords and not (call.args and keywords == [_NAMED_ARGUMENTS.get(name)]):
-        takers = "sum and mean take one, `axis`" + (", and grad takes `batch`" if in_rule else "")
-        raise ScenarioError(f"In {brief(text)}, {name} has a named argument. Only {takers}.")
+        taken = f"It takes only `{_NAMED_ARGUMENTS[name][1:]}`" if name in _NAMED_ARGUMENTS else "Leave out the name"
+        raise ScenarioError(f"In {brief(text)}, {name} has a named argument. {taken}.")
+    if keywords and name in ("max", "min", "logsumexp") and len(call.args) > 1:
+        raise ScenarioError(f"In {brief(text)}, {name} has several arguments and an axis. With an axis, give it one.")
     if name == "grad" and len(call.args) > 1:
         raise ScenarioError(f"In {brief(text)}, grad has 2 arguments. Give it 1, and for a minibatch add batch=n.")
     fewest, most = allowed[name]
-    count = len(call.args) + len(keywords)
+    count = len(call.args) + (0 if name in ALONG_AN_AXIS else len(keywords))
     if not fewest <= count <= most:
         given = "1 argument" if count == 1 else f"{count} arguments"
         raise ScenarioError(f"In {brief(text)}, {name} has {given}. Give it {_range_in_words(fewest, most)}.")

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,8 @@ from ..notes import Note
 from .branches import SHIFT, Branch, aliases_of, read_branches
 from .case_constraints import CaseConstraint, CaseConstraints
 from .cycles import Cycle, short_cycles
-from .family import Blame, Family, Solution, Wishes, with_agents
+from .family import Blame, Family, Solution, Wishes
+from .grid import OnePeriod, grid_family
 from .power_system import PowerSystem
 
 # A shadow price below this share of the largest price is what a run leaves of zero.
@@ -177,14 +179,9 @@ def build(scenario: Scenario, table: ProblemTable, notes: list[Note], wishes: Wi
     limits |= {constraint.name: constraint for constraint in constraints}
     groups = system.groups(buses, {branch.name: branch.ends for branch in branches})
     groups |= {branch.name: [branch.name] for branch in branches}
-    return Family(
-        with_agents(scenario, nodes, couplings),
-        answer,
-        preset="adaptive",
-        groups=groups,
-        aliases=aliases,
-        stand_ins=stand_ins,
-        without=without,
-        blame=Blame(frozenset(limits), partial(_at_fault, limits)),
-        reminder=system.reminder,
-    )
+    first_bus = {
+        name: branch.ends[0] for branch in branches for name in (branch.name, branch.stand_in) if name in nodes
+    }
+    one = OnePeriod(nodes, couplings, answer, groups, first_bus, Blame(frozenset(limits), partial(_at_fault, limits)))
+    family = grid_family(scenario, table, system, one, notes)
+    return replace(family, preset="adaptive", aliases=aliases, stand_ins=stand_ins, without=without)

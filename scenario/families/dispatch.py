@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ import numpy as np
 from ..document.scenario import Scenario
 from ..document.schema import ProblemTable
 from ..notes import Kind, Note
-from .family import Family, Solution, Wishes, with_agents
+from .family import Family, Solution, Wishes
+from .grid import OnePeriod, grid_family
 from .power_system import PowerSystem, islands_of
 
 # The least curvature that the preset `auto` takes for a generator, and the curvature that it takes for a flow. Their
@@ -108,10 +110,6 @@ def build(scenario: Scenario, table: ProblemTable, notes: list[Note], _wishes: W
     """Return the dispatch of the case that `table.case` names."""
     system = PowerSystem(scenario, table, notes)
     dispatch = Dispatch(system, notes)
-    return Family(
-        with_agents(scenario, dispatch.nodes, dispatch.couplings),
-        dispatch.answer,
-        groups=dispatch.groups,
-        without=dispatch.without,
-        reminder=system.reminder,
-    )
+    first_bus = {name: source for name, (source, _) in dispatch.flows.items()}
+    one = OnePeriod(dispatch.nodes, dispatch.couplings, dispatch.answer, dispatch.groups, first_bus)
+    return replace(grid_family(scenario, table, system, one, notes), without=dispatch.without)

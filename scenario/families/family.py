@@ -25,8 +25,8 @@ from .single_numbers import check_replaced_numbers
 
 # Each kind is a module here with a function `build(scenario, table, notes, wishes) -> Family`, and takes these keys.
 KEYS = {
-    "dispatch": {"case", "load"},
-    "dc-opf": {"case", "load", "convention"},
+    "dispatch": {"case", "load", "periods", "ramp", "storage", "areas"},
+    "dc-opf": {"case", "load", "periods", "ramp", "storage", "areas", "convention"},
     "frequency": {"case", "load", "machines", "control", "nominal"},
     "congestion": {"flows", "capacity", "alpha", "weights"},
     "regression": {

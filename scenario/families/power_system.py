@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from ..document.scenario import Scenario
@@ -101,11 +102,13 @@ class PowerSystem:
                 "if it is a graph for a rule's messages.",
                 key="network",
             )
-        self.path = scenario.path(table.case)
+        fields = None if isinstance(table.case, str) else table.case
+        # Messages name the case by this.
+        self.path = scenario.path(table.case) if isinstance(table.case, str) else Path("problem.case")
         self._load = table.load
         if table.load is not None:
             check_single_number(scenario, {"load": table.load}, "load", "problem.load")
-        self.case = read_case(self.path, notes, electrical)
+        self.case = read_case(self.path, notes, electrical, fields)
         # The demand in MW at each bus in service, by the bus's number.
         self.demand = {int(bus[BUS]): float(bus[PD] + bus[GS]) for bus in self.case.bus if bus[BUS_TYPE] != ISOLATED}
         self.total_demand = math.fsum(map(abs, self.demand.values()))

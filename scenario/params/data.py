@@ -30,6 +30,7 @@ from ..readers.tables.time_matrix import TimeMatrix, read_time_matrix
 from ..truths import are_truths, truths
 from .forms import file_in, has_only_shared, is_input, is_labelled, is_shared
 from .one_file import labelled_values, values_by_node
+from .sparse_form import is_sparse, read_sparse
 
 T = TypeVar("T")
 _SHARE_ADVICE = "For one value that they all share, write { shared = ... }."
@@ -138,6 +139,10 @@ class DataReader:
             value = self._read_once(read_array, *file)
         if isinstance(value, str):
             return constant(value, {})[0, ...]
+        if is_sparse(value):
+            matrix = read_sparse(value, self.whole)
+            check_array(matrix.height * matrix.width)
+            return matrix.dense()
         if is_input(value):
             raise ScenarioError(
                 "Only a whole param can be an input. Write { input = [...] } with all its values, "

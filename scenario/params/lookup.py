@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from ...numerics.arrays import Floats, Ints
+from ...numerics.sparse import Sparse
 from ..document.schema import dotted
 from ..errors import ScenarioError
 from ..expressions.draws import Draws, Seed
@@ -28,6 +29,7 @@ from ..names import Names
 from .data import ByNode, DataReader
 from .forms import file_in, has_only_shared, holds_series, is_input
 from .series import SeriesTable
+from .sparse_form import is_sparse, read_sparse
 
 # This is the list of agents for a table that belongs to a single agent.
 ALONE = np.zeros(1, np.int64)
@@ -67,6 +69,7 @@ class ParamTable:
         self._series = sources.series
         self._nodes = nodes
         self._data: dict[str, Floats | ByNode | Signal] = {}
+        self._sparse: dict[str, Sparse] = {}
         # Only names that the user typed are checked, since a file may have columns that are not meant as params.
         self.typed_names = list(given) if isinstance(given, dict) else []
         for name in self.typed_names:
@@ -87,6 +90,13 @@ class ParamTable:
             return data.of(agents)
         # Nothing need be picked out if the value is shared, or if all the agents are asked for.
         return data if len(data) in (1, len(agents)) else data[agents]
+
+    def sparse(self, name: str) -> Sparse | None:
+        """Return a param of a single agent if it is written as a sparse matrix, and otherwise None."""
+        if name not in self._sparse and self._nodes is None and is_sparse(self.given.get(name)):
+            with about(f"{self.key}.{name}"):
+                self._sparse[name] = read_sparse(self.given[name], self._reader.whole)
+        return self._sparse.get(name)
 
     def _read(self, name: str) -> Floats | ByNode | Signal:
         """Return a param's data for all the table's agents."""
@@ -137,9 +147,13 @@ class Params(Mapping[str, Any]):
         for name in self._table.typed_names:
             value = self._table.given[name]
             is_empty_list = isinstance(value, list) and not value
-            if name not in replaced and not is_empty_list:
+            if name not in replaced and not is_empty_list and not self.sparse(name):
                 self[name]  # Looking a param up works it out.
         return self
+
+    def sparse(self, name: str) -> Sparse | None:
+        """Return a param that is written as a sparse matrix, or None. Looking it up by its name gives a dense one."""
+        return self._table.sparse(name)
 
     def __contains__(self, name: object) -> bool:
         return name in self._table.given or name in self._outer

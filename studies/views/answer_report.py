@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ...orchestrator.results.run_data import RunData
-from . import limits, series
+from . import hours, hours_report, limits, series
 from .figures import schedule_figure
 from .figures.agents_figure import draw_agents
 from .figures.backbone_figure import has_backbone
@@ -50,6 +50,8 @@ def facts(answer: Mapping[str, Any]) -> dict[str, str]:
     """Return the figures of a dispatch or a power flow for the report's header, with their units."""
     if not _has_buses(answer):
         return {}
+    if hours.has_hours(answer):
+        return hours_report.facts(answer)
     found = {"cost of generation": f"{value_text(answer['cost'])} per hour"}
     if answer.get("price") is not None:
         found["price"] = f"{value_text(answer['price'])} per MWh"
@@ -187,7 +189,10 @@ def add_answer(page: Page, result: RunData, with_figures: bool = True) -> None:
     """Add the tables of a family's answer. A power flow has its grid above them, and congestion has its backbone."""
     answer = result.summary["problem"]
     section = page.add_section("The answer", _note_if_unconverged(result))
-    section.tables = _tables(result)
+    if hours.has_hours(answer):
+        hours_report.fill(section, result, with_figures)
+    else:
+        section.tables = _tables(result)
     if "congested" in answer:
         section.note = f"{section.note} {_UNIQUE_PRICES_NOTES[answer['unique_prices']]}".strip()
     if with_figures and "congested" in answer:

@@ -161,17 +161,21 @@ def _epochs_blocks(result: RunData) -> Iterator[Block]:
         yield [np.array([epoch[name] for epoch in result.summary["epochs"]], object) for name in _EPOCH_COLUMNS]
 
 
+def _named_numbers(value: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Yield each number within a value, under the keys and the indices that lead to it, joined by colons."""
+    if isinstance(value, dict | list):
+        for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _named_numbers(each, (*path, key))
+    else:
+        yield ":".join(map(str, path)), value
+
+
 def _problem_blocks(result: RunData) -> Iterator[Block]:
     """Yield the answer of a problem family, with a row for each number. A list's items are named by their indices."""
     for quantity, value in (result.summary["problem"] or {}).items():
-        if isinstance(value, dict):
-            by_name = value
-        elif isinstance(value, list):
-            by_name = dict(enumerate(value))
-        else:
-            by_name = {"": value}
+        by_name = dict(_named_numbers(value))
         numbers = np.array(list(by_name.values()), float)
-        yield _text_column([quantity] * len(by_name)), _text_column(map(str, by_name)), numbers
+        yield _text_column([quantity] * len(by_name)), _text_column(by_name), numbers
 
 
 def _trace_blocks(result: RunData) -> Iterator[Block]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +14,7 @@ from ...errors import ScenarioError
 from ...notes import Kind, Note
 from ..arrays.matfile_values import Field
 from ..text import counted
-from .fields import Fields, read_fields
+from .fields import Fields, fields_of_a_table, read_fields
 
 Floats = NDArray[np.float64]
 
@@ -67,18 +69,21 @@ class Case:
     others: Fields  # all the fields beside the four tables and the base
 
 
-def read_case(path: Path, notes: list[Note], electrical: bool = False) -> Case:
-    """Read and check a case. With `electrical`, the branches' impedances and limits must be sound too."""
+def read_case(path: Path, notes: list[Note], electrical: bool = False, table: Mapping[str, Any] | None = None) -> Case:
+    """Read and check a case. With `electrical`, the branches' impedances and limits must be sound too.
+
+    If the case is given as a `table` of its fields, then `path` only names it in messages.
+    """
     used = dict(_DISPATCH_COLUMNS)
     if electrical:
         used["branch"] = (_DISPATCH_COLUMNS["branch"] or {}) | _POWER_FLOW_COLUMNS
         used["baseMVA"] = None
-    fields = read_fields(path, used, notes)
+    fields = read_fields(path, used, notes) if table is None else fields_of_a_table(table)
     prefix = fields.prefix
     found = {name: value for name, value in fields.values.items() if isinstance(value, np.ndarray)}
     if electrical and "branch" in found and "gen" in found:
         found["branch"] = _branches_of_version_2(found["branch"], found["gen"], fields, path, notes)
-    tables = {table: _checked_table(found.get(table), table, used[table], prefix, path) for table in _DISPATCH_COLUMNS}
+    tables = {name: _checked_table(found.get(name), name, used[name], prefix, path) for name in _DISPATCH_COLUMNS}
     dcline = tables.pop("dcline")
     dclines = int((dcline[:, _DCLINE_STATUS] > 0).sum())
     base = _checked_base(found.get("baseMVA"), prefix, path) if electrical else _USUAL_BASE_MVA

@@ -8,6 +8,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ...errors import ScenarioError
 from ...notes import Kind, Note
@@ -50,6 +53,18 @@ def read_fields(path: Path, needed: Mapping[str, Collection[int] | None], notes:
     except Exception as error:  # zlib, SciPy and h5py raise many kinds.
         problem = f"The MAT-file is damaged or cut short ({quoted(error, 100)}). Copy or save it again."
         raise ScenarioError(problem, file=path) from None
+
+
+def fields_of_a_table(table: Mapping[str, Any]) -> Fields:
+    """Return the fields of a case that is written in the scenario itself. A field that is not a matrix becomes None."""
+    values: dict[str, Field] = {}
+    for name, value in table.items():
+        try:
+            matrix = value if isinstance(value, str) else np.atleast_2d(np.array(value, np.float64))
+        except (TypeError, ValueError, OverflowError):
+            matrix = None
+        values[name] = matrix if np.ndim(matrix) <= 2 else None
+    return Fields(values, "")
 
 
 def _from_mat_file(data: bytes) -> Fields:

@@ -17,6 +17,7 @@ from matplotlib.lines import Line2D
 from ....numerics.arrays import Floats
 from ....orchestrator.results.run_data import RunData
 from ..formatting import value_text
+from .. import hours
 from .canvas import GREY, INK, LABEL_BOX, LIGHT_GREY, RED, make_literal, set_heading, show_notice
 from .graph_layout import spread
 
@@ -183,6 +184,10 @@ def draw_grid(ax: Axes, result: RunData) -> None:
     if not answer.get("prices"):
         show_notice(ax, "Only a dc-opf problem has a grid with prices.")
         return
+    if hours.has_hours(answer):
+        period = hours.dearest_hour(answer)
+        set_heading(ax, f"Hour {period + 1}, which has the highest price")
+        answer = hours.in_one_hour(answer, period)
     prices = answer["prices"]
     congested = answer["congested"]
     layout = _lay_out(prices, answer["flows"])

@@ -11,8 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from ....orchestrator.results.run_data import RunData
 from .. import series
+from ..hours import has_hours
 from ..limits import Schedule, schedules_of_couplings, schedules_of_nodes
 from .canvas import RED, LegendEntries, add_legend, label_axes, set_heading, show_notice
+from .hours_figures import draw_generation
 
 PERIOD = "period (component of θ)"
 # A limit that is more than this many times the largest value would flatten the bars, and lies outside the figure.
@@ -56,8 +58,10 @@ def draw_nodes(figure: Figure, schedules: Sequence[Schedule], y_label: str = "θ
 
 
 def draw_schedule(ax: Axes, result: RunData) -> None:
-    """Draw the schedule of the first coupling that has one, or else that of the node with the largest θ."""
-    if of_couplings := schedules_of_couplings(result):
+    """Draw a grid's generation by hour, or else the first coupling's schedule, or else that of the largest node."""
+    if has_hours(result.summary["problem"]):
+        draw_generation(ax, result.summary["problem"])
+    elif of_couplings := schedules_of_couplings(result):
         draw_total(ax, of_couplings[0])
     elif of_nodes := schedules_of_nodes(result):
         add_legend(ax, draw_one(ax, of_nodes[0], "θ"))
