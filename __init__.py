@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .studies.replay import replay
     from .studies.result import Result
     from .studies.run import resume, run
+    from .studies.solve import from_cvxpy, solve
     from .studies.sweeps.sweep import sweep
     from .studies.tune import tune
     from .studies.verify import verify
@@ -34,12 +35,14 @@ __all__ = [
     "__version__",
     "certify",
     "compare",
+    "from_cvxpy",
     "linearise",
     "load",
     "margin",
     "replay",
     "resume",
     "run",
+    "solve",
     "start",
     "sweep",
     "tune",
@@ -56,12 +59,14 @@ _HOMES = {
     "ScenarioError": "scenario.errors",
     "certify": "studies.certificates.certify",
     "compare": "studies.compare",
+    "from_cvxpy": "studies.solve",
     "linearise": "studies.margins.linearise",
     "load": "studies.load",
     "margin": "studies.margins.margin",
     "replay": "studies.replay",
     "resume": "studies.run",
     "run": "studies.run",
+    "solve": "studies.solve",
     "start": "studies.live",
     "sweep": "studies.sweeps.sweep",
     "tune": "studies.tune",

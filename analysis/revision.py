@@ -12,11 +12,12 @@ that the epoch has shown. So what still moves gets more of the gain, and what ha
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..agents.paper.equilibration import SLOWEST_POLE, Jacobian, Leeway, Scales, Units, or_one
+from ..agents.problem.cones import EQUAL, Cones
 from ..agents.problem.model import Model, Motion
 from ..agents.problem.shapes import Shape, Shapes
 from ..agents.record import Record
@@ -141,6 +142,14 @@ def revised(model: Model, opening: Record, record: Record, time: float, scales: 
     dual_change = np.abs(duals - duals_in(model, opening))
     is_equality = np.arange(len(duals)) < len(model.target)
     active = (duals != 0) | (dual_change > 0) | is_equality
+    # All the rows of a cone get the least of their gains. If each had a unit of its own, a row whose multiplier had come
+    # to rest would bring the others to a halt.
+    cones = Cones(np.concatenate([np.full(len(model.target), EQUAL), *(model.cones(bank).kind for bank in ("coupling", "local"))]))
+    if cones.round.any():
+        jacobian.join_cones(cones)
+        dual_change = cones.largest(dual_change)
+        active = cones.largest(1.0 * active) > 0
+        scales = replace(scales, price=cones.largest(scales.price))
 
     old_weight = 1 / scales.primal
     if time * leeway.tempo >= _LEAST_TIME:

@@ -36,6 +36,7 @@ import numpy as np
 from ...numerics.arrays import Floats, Ints, Mask, add_by, components, largest_by
 from ...numerics.elementary import arrays as elementary
 from ..problem.expansion import Entries, among, summed
+from ..problem.cones import Cones
 from ..problem.model import Model
 from ..problem.shapes import Shapes, gaps_at_the_start, jacobian_of
 
@@ -157,6 +158,15 @@ class Jacobian:
         some_column[row] = column
         self.column_part = components(column, some_column[row], self.columns)
         self.row_part = self.column_part[some_column]
+
+    def join_cones(self, cones: Cones) -> None:
+        """Count the rows of each second-order cone as one constraint, which is no bound and lies within one part."""
+        row, column, _ = self.entries
+        some_column = np.zeros(self.rows, np.int64)
+        some_column[cones.axis[row]] = column
+        self.bound = self.bound & ~cones.round
+        self.column_part = components(column, some_column[cones.axis[row]], self.columns)
+        self.row_part = self.column_part[some_column[cones.axis]]
 
     def entries_of(self, rows: Mask) -> Entries:
         """Return the entries in the rows that are marked."""

@@ -22,8 +22,14 @@ def _times_log(weight: Value, ratio_of: Value, ratio_to: Value) -> Value:
     return elementwise("mul", weight, elementwise("log", elementwise("div", ratio_of, ratio_to)))
 
 
-def _rel_entr(u: Value, v: Value) -> Value:
-    return _times_log(u, u, v)
+def _rel_entr(u: Value, v: Value, least_ratio: Value | None = None) -> Value:
+    """Return u log(u/v). Below a `least_ratio` of u to v, it goes on along its tangent, and so is defined for any u."""
+    if least_ratio is None:
+        return _times_log(u, u, v)
+    if isinstance(least_ratio, Term) or not (least_ratio > 0).all():
+        raise Mistake("the third argument of rel_entr must be a positive constant.")
+    held = elementwise("max", u, elementwise("mul", least_ratio, v))
+    return elementwise("add", _times_log(u, held, v), elementwise("sub", u, held))
 
 
 def _entr(u: Value) -> Value:

@@ -49,9 +49,9 @@ FUNCTIONS = {
     **_taking(1, 1, "sum_squares norm1 norm_inf cumsum eye arange diag trace"),
     **_taking(1, 1, "entr inv_pos xexp geo_mean harmonic_mean"),
     **_taking(1, 2, "huber sum mean norm diff ones zeros"),
-    **_taking(2, 2, "dot quad_form outer rel_entr kl_div quad_over_lin sum_largest"),
+    **_taking(2, 2, "dot quad_form outer kl_div quad_over_lin sum_largest"),
     **_taking(0, 2, "rand randn"),
-    **_taking(2, 3, "reshape"),
+    **_taking(2, 3, "reshape rel_entr"),
     **_taking(1, _MANY, "logsumexp min max hstack vstack"),
     # `spellings.py` has rewritten any call of these that has the right arguments.
     **_taking(1, 1, "pos neg logistic transpose tv vec norm2 log_sum_exp"),
