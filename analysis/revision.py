@@ -142,9 +142,11 @@ def revised(model: Model, opening: Record, record: Record, time: float, scales: 
     dual_change = np.abs(duals - duals_in(model, opening))
     is_equality = np.arange(len(duals)) < len(model.target)
     active = (duals != 0) | (dual_change > 0) | is_equality
-    # All the rows of a cone get the least of their gains. If each had a unit of its own, a row whose multiplier had come
-    # to rest would bring the others to a halt.
-    cones = Cones(np.concatenate([np.full(len(model.target), EQUAL), *(model.cones(bank).kind for bank in ("coupling", "local"))]))
+    # All the rows of a cone get the least of their gains. If each had a unit of its own, a row whose multiplier had
+    # come to rest would bring the others to a halt.
+    cones = Cones(
+        np.concatenate([np.full(len(model.target), EQUAL), *(model.cones(bank).kind for bank in ("coupling", "local"))])
+    )
     if cones.round.any():
         jacobian.join_cones(cones)
         dual_change = cones.largest(dual_change)

@@ -95,8 +95,8 @@ def _print_answer(answer: dict[str, Any]) -> None:
     from ..studies.views import hours
 
     if hours.has_hours(answer):
-        header, rows = hours.table_by_hour(answer)
-        _print_first_rows(header, rows, len(rows), most=_MOST_HOURS)
+        titles, rows = hours.table_by_hour(answer)
+        _print_first_rows(titles, rows, len(rows), most=_MOST_HOURS)
         return
     for quantity, values in answer.items():
         if values and isinstance(values, dict):
@@ -300,7 +300,7 @@ def show_summary(summary: dict[str, Any], folder: object) -> None:
     reason = summary["reason"] if ended_well else ""
     print(f"{summary['status'].capitalize()}. {reason}".strip(), end="\n\n")
     rows: list[Row] = []
-    if ended_well:
+    if ended_well and not summary.get("blind"):
         _print_result_tables(summary)
         rows += _result_rows(summary)
     rows += _effort_rows(summary)

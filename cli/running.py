@@ -42,11 +42,11 @@ def _resume_command(folder: Path, options: dict[str, Any]) -> str:
     return shlex.join(words)
 
 
-def _run_and_show(start: Callable[..., RunData], as_json: bool, options: dict[str, Any], free_running: bool) -> None:
+def _run_and_show(start: Callable[..., RunData], as_json: bool, options: dict[str, Any], can_resume: bool) -> None:
     """Call `start(progress=...)` under a progress bar, print the run's summary, and exit with the run's status.
 
-    If the run failed or was interrupted, the command that resumes it is printed too, with some of its `options`.
-    A free-running run cannot be resumed.
+    If the run failed or was interrupted, and it `can_resume`, the command for that is printed too, with some of its
+    `options`.
     """
     from ..orchestrator.run import Interrupted
 
@@ -62,7 +62,7 @@ def _run_and_show(start: Callable[..., RunData], as_json: bool, options: dict[st
     def show() -> None:
         display.show_summary(summary, result.folder)
         stopped_midway = summary["status"] in ("failed", "interrupted") and summary["steps"]
-        if result.folder and stopped_midway and not free_running:
+        if result.folder and stopped_midway and can_resume:
             print(f"To go on: {_resume_command(result.folder, options)}")
 
     emit(as_json, summary, show, status)
@@ -77,6 +77,9 @@ def run(
     no_save: Annotated[bool, typer.Option("--no-save", help="Write no folder, and so no checkpoints.")] = False,
     survive: Annotated[
         bool, typer.Option("--survive", help="With --speed: go on when workers are lost, or the orchestrator is.")
+    ] = False,
+    blind: Annotated[
+        bool, typer.Option("--blind", help="Let each worker keep its own results, and send the orchestrator none.")
     ] = False,
     as_json: Json = False,
     *,
@@ -95,8 +98,8 @@ def run(
     loaded = read_scenario(scenario, settings)
     folder_context = contextlib.nullcontext() if no_save else folder_for(out, loaded.name)
     with folder_context as folder:
-        start = partial(study.run, loaded, out=folder, force=force, survive=survive, **options)
-        _run_and_show(start, as_json, options, free_running="speed" in options)
+        start = partial(study.run, loaded, out=folder, force=force, survive=survive, blind=blind, **options)
+        _run_and_show(start, as_json, options, can_resume=not (blind or "speed" in options))
 
 
 @with_run_options(*PLACEMENT, *SUPERVISION)
@@ -117,7 +120,7 @@ def resume(
     from ..studies import run as study
 
     start = partial(study.resume, folder, horizon=horizon, set=parse_settings(settings), **options)
-    _run_and_show(start, as_json, options, free_running=False)
+    _run_and_show(start, as_json, options, can_resume=True)
 
 
 @with_run_options()
@@ -144,7 +147,7 @@ def replay(
     start = partial(
         study.replay, folder, set=parse_settings(settings), private=private or (), out=out, force=force, **options
     )
-    _run_and_show(start, as_json, options, free_running=True)
+    _run_and_show(start, as_json, options, can_resume=False)
 
 
 @with_run_options("transport", "workers")

@@ -1,4 +1,4 @@
-"""The commands for workers that are started by hand and join a run: worker and keygen."""
+"""The commands for workers that are started by hand and join a run: split, worker and keygen."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .common import Force, Json, Settings, emit, read_scenario, with_run_options
+from . import display
+from .common import Force, Json, ScenarioPath, Settings, emit, read_scenario, with_run_options
 
 
 @with_run_options("wait", "timeout")
@@ -34,9 +35,10 @@ def worker(
     out: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", help="For its own results, in a run with --survive. By default a new one under runs/."
+            metavar="DIR", help="For its own results, under --survive or --blind. By default a new one in runs/."
         ),
     ] = None,
+    blind: Annotated[bool, typer.Option("--blind", help="Take part only in a run with --blind.")] = False,
     force: Force = False,
     settings: Settings = None,
     as_json: Json = False,
@@ -58,6 +60,7 @@ def worker(
         advertise=advertise,
         name=name,
         out=out,
+        blind=blind,
         force=force,
         key=key,
         server_key=server_key,
@@ -95,4 +98,31 @@ def keygen(
     emit(as_json, {"public": str(public), "secret": str(secret)}, lambda: print(message))
 
 
-COMMANDS = (worker, keygen)
+@with_run_options()
+def split(
+    scenario: ScenarioPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")],
+    settings: Settings = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Divide a scenario into a shared one without the costs, and a private file for each worker.
+
+    \b
+    Example:
+      saddlenet split opf --set problem.areas=case --out owners
+    """
+    from ..studies import split as study
+
+    written = study.split(read_scenario(scenario, settings), out, force)
+
+    def show() -> None:
+        private = [(f"for the worker {worker} alone", path) for worker, path in written["private"].items()]
+        display.print_pairs([("for the hub", written["shared"]), *private, ("how to start them", written["commands"])])
+        for warning in written["warnings"]:
+            print(f"Warning: {warning}")
+
+    emit(as_json, written, show)
+
+
+COMMANDS = (split, worker, keygen)

@@ -40,6 +40,7 @@ class Options:
     allow: Path | None = None  # the folder of the public keys of the workers that may join
     speed: float | None = None  # simulated seconds per wall second, for workers that run free of lock-step
     survive: bool = False  # whether to go on without the workers that are lost
+    blind: bool = False  # whether the workers keep their numbers from the orchestrator
     log_level: str = "warning"
     progress: Callable[[float, float | None], None] | None = None  # called with the time and the horizon
 
@@ -79,6 +80,8 @@ class Options:
             Feature.SPEED: (self.speed, "speed"),
             Feature.LOCK_STEP: (not self.speed, None),
             Feature.SURVIVE: (self.survive, "survive"),
+            Feature.BLIND: (self.blind, "blind"),
+            Feature.RAY: (self.carrier.startswith("ray"), None),
             Feature.RESTARTS: (self.restarts, "restarts"),
             Feature.LISTEN: (self.listen, "listen"),
             Feature.LAUNCHED: (not self.listen, None),

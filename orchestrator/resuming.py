@@ -37,24 +37,13 @@ _RECHECKED_BYTES = 32 << 20
 _STEP_SLACK = 1e-6
 
 
-def pick_up(
-    folder: RunFolder, scenario: Scenario, problem: Problem, outlines: dict[str, Outline], log: Log
-) -> tuple[Epochs, Checkpoint] | None:
-    """Return the epochs of a resumed run and the checkpoint that it goes on from, or None if it must start again.
-
-    `problem` is the scenario as it was built for a new run, and `outlines` are those of its private nodes.
-    """
-    checkpoint = newest_usable(folder, log)
-    if checkpoint is None:
-        log("warning", "there is no checkpoint, so the run starts again from t = 0")
-        return None
-    return epochs_up_to(checkpoint, scenario, problem, outlines, folder.path), checkpoint
-
-
 def epochs_up_to(
     checkpoint: Checkpoint, scenario: Scenario, problem: Problem, outlines: Mapping[str, Outline], folder: Path
 ) -> Epochs:
-    """Plan a run again, with the choices and the epochs that it had at a checkpoint. `pick_up` has the arguments."""
+    """Plan a run again, with the choices and the epochs that it had at a checkpoint.
+
+    `problem` is the scenario as it was built for a new run, and `outlines` are those of its private nodes.
+    """
     course = checkpoint.course
     if not _makes_the_same_choices(problem, course):
         problem = build(scenario, outlines, course.conventions, course.params, course.scales)

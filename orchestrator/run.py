@@ -16,6 +16,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..numerics.arrays import Ints
+from ..scenario.building.conventions import USUAL
 from ..scenario.building.outline import Outline
 from ..scenario.building.problem import Problem, build, build_with_outlines
 from ..scenario.document.scenario import Scenario
@@ -25,6 +26,7 @@ from .backends.base import Backend
 from .backends.select import select_backend
 from .backends.threads import ThreadBackend
 from .control.assemble import LockStepDrivers
+from .control.blind import BlindLoop, check_can_be_blind
 from .control.epoch_loop import EpochLoop, MakeDriver
 from .control.observers import Checkpoints
 from .control.outlines import ask_outlines
@@ -47,7 +49,7 @@ from .results.progress import Progress
 from .results.recording import Recorder
 from .results.run_data import RunData
 from .results.samples import Samples, SpooledSamples, widened
-from .resuming import pick_up, recheck_functions, resume_epochs, update_description
+from .resuming import epochs_up_to, newest_usable, recheck_functions, resume_epochs, update_description
 from .summary.conclusion import Outcome, conclude
 from .verdict.ending import Ending
 
@@ -107,12 +109,15 @@ class Run:
         self._log = Log(self._run_name(), options.log_level)
 
         self._epochs = self._plan_epochs(problem or build(scenario))
-        if options.survive and self._plan.algorithm.adaptive:
-            unrevised = "under --survive the gains are not revised, so they stay those of `auto`"
+        if (options.survive or options.blind) and self._plan.algorithm.adaptive:
+            option = "--blind" if options.blind else "--survive"
+            unrevised = f"under {option} the gains are not revised, so they stay those of `auto`"
             self._plan.notes.append(Note(Kind.IGNORED, unrevised))
         self._owner, self._workers = self._assign_workers()
         if options.survive:
             self._add_spares()
+        if options.blind:
+            check_can_be_blind(self._plan)
 
         self._outlines: dict[str, Outline] = {}  # those of the private nodes, once their workers have sent them
         self._checkpoint: Checkpoint | None = None  # where new workers would begin, or None for t = 0
@@ -142,7 +147,7 @@ class Run:
         on_disk = self._folder is not None
         lock_step = not self._options.speed
         if not self._replay:
-            return Epochs(Plan(problem, on_disk), lock_step, self._options.survive)
+            return Epochs(Plan(problem, on_disk), lock_step, self._options.survive, self._options.blind)
         recording = self._replay.recording
         epochs = Epochs(Plan(problem, on_disk, recording.step, period=recording.period), lock_step, recording.survive)
         if problem.spares:
@@ -204,6 +209,8 @@ class Run:
         # A folder that an interrupt left half made would later be taken for one of the user's own.
         with self._interrupts.deferred():
             folder.create(self._scenario, self._log.run)
+            if self._options.blind:
+                folder.mark_as_blind()
         self._log.file = folder.path / LOG
 
     def _run_with_restarts(self, replacing: bool) -> Ending:
@@ -216,7 +223,7 @@ class Run:
                 backend.open()
                 if self._samples is None:
                     self._finish_set_up(backend, replacing)
-                ending = self._run_epochs(backend)
+                ending = self._run_blind(backend) if self._options.blind else self._run_epochs(backend)
                 failure = None
                 return ending
             except ScenarioError as error:
@@ -251,6 +258,7 @@ class Run:
         outcome.workers = self._workers
         outcome.owner = self._owner
         outcome.survive = self._options.survive
+        outcome.blind = self._options.blind
         outcome.speed = None if self._replay else self._options.speed
         history = self._history or History(self._epochs, Samples(self._epochs.width), 0)
         return conclude(history, ending, self._progress, outcome, folder, self._log)
@@ -260,15 +268,19 @@ class Run:
     def _finish_set_up(self, backend: Backend, replacing: bool) -> None:
         """Ask for the private nodes' outlines, replace or pick up the folder, log the warnings and open the samples."""
         first_notes = self._plan.notes
+        checkpoint = newest_usable(self._folder, self._log) if self._folder and self._resuming else None
         if self._plan.problem.private:
-            self._outlines = ask_outlines(backend, self._plan.problem, self._owner)
+            conventions = checkpoint.course.conventions if checkpoint else USUAL
+            self._outlines = ask_outlines(backend, self._plan.problem, self._owner, conventions)
             self._epochs = self._plan_epochs(build_with_outlines(self._plan.problem, self._outlines))
         if self._folder and replacing:
             self._create_folder(self._folder)
-        if self._folder and self._resuming:
-            picked_up = pick_up(self._folder, self._scenario, self._plan.problem, self._outlines, self._log)
-            if picked_up:
-                self._epochs, self._checkpoint = picked_up
+        if self._folder and checkpoint:
+            problem = self._plan.problem
+            self._epochs = epochs_up_to(checkpoint, self._scenario, problem, self._outlines, self._folder.path)
+            self._checkpoint = checkpoint
+        elif self._resuming:
+            self._log("warning", "there is no checkpoint, so the run starts again from t = 0")
         for note in first_notes:
             self._log("warning", note)
         if self._plan.notes is not first_notes:
@@ -304,6 +316,18 @@ class Run:
         finally:
             self._outcome.take(loop, recorder)
             self._outcome.checkpoints = self._checkpoint_observer.seconds
+
+    def _run_blind(self, backend: Backend) -> Ending:
+        """Step on workers that are up, and that keep their numbers to themselves."""
+        loop = BlindLoop(ScatterGather(backend, self._epochs.plan(-1), self._owner), self._progress)
+        self._interrupts.check()
+        self._interrupts.patient = True
+        self._outcome.setup = time.perf_counter() - self._began
+        self._log("info", "stepping", length=self._plan.schedule.step, workers=len(self._workers))
+        try:
+            return loop.run(self._interrupts.asked)
+        finally:
+            self._outcome.simulate = loop.seconds
 
     def _load_workers(self, backend: Backend, recorder: Recorder) -> EpochLoop:
         """Load the workers with the epoch of the latest checkpoint, or with the first, and return the loop to go on."""

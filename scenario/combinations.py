@@ -58,7 +58,7 @@ class Feature(Enum):
     VARIES = "A cost or constraint that varies in time"
     PYTHON = "A Python function"
     PRIVATE = "A private node"
-    PRIVATE_COUPLING = "A coupling of only private nodes"
+    PRIVATE_KINK = "A kink at a private node"
     PLANT = "A plant"
     MEASUREMENT = "A cost or constraint that reads the plant"
     VARYING_PLANT = "A measured plant that reads `t` or a series"
@@ -66,6 +66,7 @@ class Feature(Enum):
     SPLIT_PLANT = "A physical edge between two workers"
     EVENTS = "Events"
     NO_HORIZON = "No `horizon`"
+    NO_STEP = "No `step`, unless the rule goes in rounds"
     OWN_REFERENCE = '`reference = "own"`'
     WHOLE = '`optimum = "whole"`'
     NO_OPTIMUM = '`optimum = "none"`'
@@ -81,11 +82,13 @@ class Feature(Enum):
     LOCK_STEP = "Lock-step"
     SPEED = "`--speed`"
     SURVIVE = "`--survive`"
+    BLIND = "`--blind`"
     RESTARTS = "`--restarts`"
     LISTEN = "`--listen`"
     LAUNCHED = "Workers that saddlenet launches"
     KEYS = "`--key` or `--allow`"
     ADDRESS = "`--address`"
+    RAY = "Ray"
     NOT_RAY = "A transport other than Ray's"
     NOT_ZMQ = "A transport other than `zmq`"
     LOCAL = "`--transport local`"
@@ -97,6 +100,7 @@ class Feature(Enum):
     # The commands.
     START = "`saddlenet.start`"
     RESUME = "`resume`"
+    STUDY = "A study, such as a sweep"
     MARGIN = "`margin`"
     LINEARISE = "`linearise`"
     CERTIFY = "`certify`, or `tune` by a certificate"
@@ -226,16 +230,12 @@ REFUSED = (
         F.FAMILY,
         F.PRIVATE,
         "The nodes of a {name} problem cannot be private, since their costs are made from shared data. "
-        "Remove this, or write the problem out with [node.NAME] and [coupling.NAME] tables.",
+        "Remove this, and let `saddlenet split` write the problem out.",
     ),
     Refusal(
-        F.PRIVATE,
-        F.KINK,
-        "A private node cannot have kinks, since the orchestrator would have to know their variables. "
-        "Use a smooth term such as huber.",
-    ),
-    Refusal(
-        F.PRIVATE_COUPLING, F.KINK, "A kink needs one of the coupling's nodes not to be private, to hold its variables."
+        F.RULE,
+        F.PRIVATE_KINK,
+        f"A rule must know the form of each kink, and this node's are private. {_USE_A_PRESET}",
     ),
     Refusal(F.PRIVATE, F.VARIES, "A private cost or constraint cannot vary in time. Remove `t` and any series."),
     Refusal(
@@ -269,6 +269,18 @@ REFUSED = (
     Refusal(F.WAIT, F.SPEED, "Rounds that wait for their messages cannot run free. Remove one of the two."),
     Refusal(F.START, F.SPEED, "The program that calls `advance` sets the pace, so the workers cannot run free."),
     Refusal(F.START, F.RESTARTS, "A restart would go back past times that the program has seen. Remove this."),
+    Refusal(F.BLIND, F.NO_HORIZON, "A blind orchestrator cannot see that the run has converged. Give it a horizon."),
+    Refusal(F.BLIND, F.NO_STEP, "A blind orchestrator cannot see which step is short enough. Give the run one."),
+    Refusal(
+        F.BLIND, F.EVENTS, "At an event the states pass through the orchestrator. Let a param be a series instead."
+    ),
+    Refusal(F.BLIND, F.PLANT, "A worker's own results leave out the plant. Run without --blind."),
+    Refusal(F.BLIND, F.SPEED, "Workers that run free report their samples. Run blind in lock-step."),
+    Refusal(F.BLIND, F.RESTARTS, "A restart needs a checkpoint, which would hold every state. Remove this."),
+    Refusal(F.RAY, F.BLIND, "Ray's workers have no folder for their own results. Use --listen or --workers."),
+    Refusal(F.START, F.BLIND, "The program reads θ through the orchestrator. Remove this."),
+    Refusal(F.RESUME, F.BLIND, "A blind run has no checkpoints, since they would hold every state. Run it again."),
+    Refusal(F.STUDY, F.BLIND, "A study compares the numbers of its runs, and a blind run gives none. Remove this."),
     Refusal(F.RESUME, F.SPEED, "A free-running run has no checkpoints. Resume in lock-step."),
     Refusal(
         F.SURVIVE, F.NO_HORIZON, "Workers that lose the orchestrator must know when to stop. Give the run a horizon."

@@ -24,7 +24,7 @@ from ..scenario.rules import bundled
 from .data import ComparisonData
 from .folder import check_vacant, clear, held, write_study
 from .result import Result
-from .run import check, run, with_packet_period
+from .run import check, refuse_blind, run, with_packet_period
 from .seeds import JOURNAL, SeedRun, check_seeds, load_seeds, run_seeds, store_seeds
 from .views import export
 from .views.files import Place, may_write
@@ -298,6 +298,7 @@ def compare(
     named = algorithms if isinstance(algorithms, Mapping) else {name: name for name in algorithms}
     if not named:
         raise ScenarioError("There is nothing to compare. Name at least one algorithm.", key="algorithms")
+    refuse_blind(options)
     variants = _checked_variants(given, named, options)
     subfolders = {name: _subfolder(name, number) for number, name in enumerate(variants, 1)}
     results: dict[str, Result] = {}

@@ -65,7 +65,9 @@ def check_vacant(folder: Path, files: tuple[str, ...], force: bool) -> None:
         return
     if read_study(folder):
         raise ScenarioError(
-            "It holds an earlier result. Name another folder, or add --force (force=True) to replace it.", file=folder, key="out"
+            "It holds an earlier result. Name another folder, or add --force (force=True) to replace it.",
+            file=folder,
+            key="out",
         )
     for name in (*files, STUDY):
         if os.path.lexists(folder / name):

@@ -36,6 +36,12 @@ def options_from(given: Mapping[str, Any]) -> Options:
     return Options(**given)
 
 
+def refuse_blind(options: Mapping[str, Any]) -> None:
+    """Raise an error if the options of a study ask for blind runs."""
+    if options.get("blind"):
+        raise refusal(Feature.STUDY, Feature.BLIND, "blind")
+
+
 def run(scenario: Source, *, set: Mapping[str, Any] | None = None, **options: Any) -> Result:
     """Run a scenario, and return its result.
 
@@ -66,6 +72,7 @@ def run(scenario: Source, *, set: Mapping[str, Any] | None = None, **options: An
             - `allow`: With `listen`, the folder of the public keys of the workers that may join.
             - `speed`: Simulated seconds per wall second, at which the workers run free and not in lock-step.
             - `survive`: With `speed`, whether to go on when workers are lost.
+            - `blind`: Whether each worker keeps its own results, and sends the orchestrator none.
             - `log_level`: "debug", "info", "warning" (the default) or "error".
             - `progress`: A function that is called with the simulated time and the horizon, which may be None.
 
@@ -132,6 +139,8 @@ def resume(
     given = stored.scenario(Scenario(source, settings))
     if options.get("speed"):
         raise refusal(Feature.RESUME, Feature.SPEED, "speed")
+    if options.get("blind") or stored.is_blind:
+        raise refusal(Feature.RESUME, Feature.BLIND)
     return Result.of(carry_out(given, options_from(options | {"out": folder}), resuming=True))
 
 

@@ -24,6 +24,7 @@ from ..scenario.combinations import Feature, Use, refusal
 from ..scenario.document.scenario import Scenario, Source
 from . import claims, lemmas
 from .claims import CLAIMS, Check, Summary, failed, reached_a_limit, skipped
+from .run import refuse_blind
 from .run import run as run_scenario
 
 # The claims are about the limit, so a run must come nearer to it than they are tested to. This caps its tolerance.
@@ -239,6 +240,7 @@ def verify(scenario: Source, *, set: Mapping[str, Any] | None = None, **options:
         >>> [check["name"] for check in found["checks"]]
         ['kkt', 'ledger', 'cost', 'storage', 'lemma1', 'lemma2', 'perturbation']
     """
+    refuse_blind(options)
     if options.get("out") is not None:
         raise refusal(Feature.VERIFY, Feature.OUT, "out")
     given = Scenario(scenario, set).set({"run.reference": None, "run.max_steps": None})

@@ -1,4 +1,4 @@
-"""Models written in CVXPY, whose optima and duals are unique. Each function returns a problem, or that and its agents."""
+"""Models in CVXPY whose optima and duals are unique. Each function returns a problem, or that and its agents."""
 
 import cvxpy as cp
 import numpy as np
@@ -50,7 +50,9 @@ def dispatch_with_a_parameter(random):
 def lasso(random):
     x, intercept = cp.Variable(15), cp.Variable()
     weight = cp.Parameter(nonneg=True, value=3.0)
-    return minimise(cp.sum_squares(random.normal(size=(40, 15)) @ x + intercept - random.normal(size=40)) + weight * cp.norm1(x))
+    return minimise(
+        cp.sum_squares(random.normal(size=(40, 15)) @ x + intercept - random.normal(size=40)) + weight * cp.norm1(x)
+    )
 
 
 @model
@@ -222,7 +224,9 @@ def denoising(random):
 @model
 def worst_residuals(random):
     residual = random.normal(size=(25, 4)) @ (x := cp.Variable(4)) - random.normal(size=25)
-    return minimise(cp.norm_inf(residual) + cp.sum_largest(residual, 5) + cp.square(cp.pos(cp.max(x))), cp.min(x) >= -0.1)
+    return minimise(
+        cp.norm_inf(residual) + cp.sum_largest(residual, 5) + cp.square(cp.pos(cp.max(x))), cp.min(x) >= -0.1
+    )
 
 
 @model
@@ -235,7 +239,9 @@ def nearest_symmetric_matrix(random):
 @model
 def quadratic_budget(random):
     xs = [cp.Variable(2, nonpos=k == 0) for k in range(4)]
-    problem = maximise(sum(random.normal(size=2) @ x for x in xs), sum(map(cp.sum_squares, xs)) <= 9, xs[1] + xs[2] <= np.inf)
+    problem = maximise(
+        sum(random.normal(size=2) @ x for x in xs), sum(map(cp.sum_squares, xs)) <= 9, xs[1] + xs[2] <= np.inf
+    )
     return problem, {"left": xs[:2], "right": xs[2:]}
 
 
@@ -255,7 +261,9 @@ def duals_of(problem):
 
 
 def values_of(problem):
-    return [each.value.toarray() if sparse.issparse(each.value) else np.array(each.value) for each in problem.variables()]
+    return [
+        each.value.toarray() if sparse.issparse(each.value) else np.array(each.value) for each in problem.variables()
+    ]
 
 
 def largest_gap(ours, theirs):

@@ -35,8 +35,8 @@ import numpy as np
 
 from ...numerics.arrays import Floats, Ints, Mask, add_by, components, largest_by
 from ...numerics.elementary import arrays as elementary
-from ..problem.expansion import Entries, among, summed
 from ..problem.cones import Cones
+from ..problem.expansion import Entries, among, summed
 from ..problem.model import Model
 from ..problem.shapes import Shapes, gaps_at_the_start, jacobian_of
 

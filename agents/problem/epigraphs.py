@@ -7,7 +7,7 @@ kink in a coupling is split into *shares*, which several of that edge's nodes ho
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,8 @@ class Epigraphs:
     coupling: Ints
     # Whether a node holds private variables for a coupling that is absent, or that another worker hosts.
     held_for_others: bool = False
+    # For each node, whether the model has only stand-ins for its functions. It is empty if that is true of no node.
+    stood_in_for: Mask = field(default_factory=lambda: np.zeros(0, bool))
 
     @cached_property
     def present(self) -> bool:
@@ -50,6 +52,7 @@ class Epigraphs:
             self.local[hosted[model.holder("local")]],
             self.coupling[hosted[model.holder("coupling")]],
             bool((model.node_dim > self.own_dim)[nodes].any()),
+            self.stood_in_for[nodes] if len(self.stood_in_for) else self.stood_in_for,
         )
 
     def only(self, model: Model, present: Mask) -> Epigraphs:
@@ -100,12 +103,15 @@ class Epigraphs:
     def tight(self, expansion: Expansion, theta: Floats) -> Point:
         """Return the problem at θ, with each private variable moved to the value of its kink.
 
-        There the functions have the values of those that the user wrote.
+        There the functions have the values of those that the user wrote. A stand-in cannot tell the value of a kink,
+        so the variables of its node stay where they are.
         """
         bounded = self.bounded(expansion)
         cones = expansion.cones
         # A cone bounds its variable once, through its axis.
         is_bound = (bounded >= 0) & ~cones.side
+        if len(self.stood_in_for):
+            is_bound[len(bounded) - len(self.local) :] &= ~self.stood_in_for[expansion.model.constraint_node]
         column = bounded[is_bound]
         point = expansion.at(theta)
         for _ in range(_DEEPEST):

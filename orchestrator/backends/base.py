@@ -7,10 +7,12 @@ reporting that it is waiting for a neighbour.
 
 from __future__ import annotations
 
+import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import TypeVar
 
 from ..errors import RunFailure
@@ -102,6 +104,13 @@ class Backend(ABC):
         """Whether a worker has sent a fingerprint of its arithmetic that differs from that of this process."""
         return bool(hello.numerics) and hello.numerics != self._own_numerics
 
+    def own_folder(self, worker: int) -> Path:
+        """Return the folder in which a worker that saddlenet has launched keeps any results of its own."""
+        name = self.workers[worker].name
+        name_suits_a_folder = re.fullmatch(r"\w[\w-]{0,60}", name)
+        run_folder = Path(self.options.out or f"runs/{self.log.run}").absolute()
+        return run_folder / "workers" / (name if name_suits_a_folder else f"worker.{worker}")
+
     def lost(self, worker: int, what: str) -> RunFailure:
         """Return the error for a worker that a new one could replace. `what` says what happened, such as "died"."""
         step = max([self.log.step, *(report.step for report in self._waiting.values())])
@@ -171,7 +180,7 @@ class InProcess(Backend):
     """A single worker in the orchestrator's own process, which answers each request as it is sent."""
 
     def start(self) -> list[Hello]:
-        self._worker = Worker()
+        self._worker = Worker(folder=self.own_folder(0))
         self._replies: list[tuple[int, FromWorker]] = []
         return [self._worker.hello()]
 

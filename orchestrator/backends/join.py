@@ -29,7 +29,7 @@ from ..log import Log
 from ..results.folder import SUMMARY, fingerprint, holds_result
 from ..worker.own_results import OwnResults
 from ..worker.private_costs import PrivateNodes
-from ..worker.protocol import Advance, Load, Request, RunFree, Survive
+from ..worker.protocol import Advance, AdvanceBlindly, Load, Request, RunFree, Survive
 from ..worker.worker import Worker
 from .listen import key_files, tcp_address
 from .zmq_client import ZmqClient
@@ -56,7 +56,8 @@ class JoinOptions:
     advertise: str | None = None  # where the neighbours find that address, if it differs
     private: Path | None = None  # the file that defines this worker's private nodes
     scenario: Scenario | None = None  # if given, the orchestrator must be running this scenario
-    out: Path | None = None  # the folder for this worker's own results, in a run under --survive
+    out: Path | None = None  # the folder for this worker's own results, under --survive or --blind
+    blind: bool = False  # whether to take part only in a blind run
     force: bool = False  # whether to replace an earlier result in that folder
     wait: float = 120.0  # the seconds to wait for the orchestrator to answer at first
     timeout: float = 8.0  # the seconds of silence after which a connection is dropped
@@ -207,7 +208,7 @@ class _Joiner:
         watcher = threading.Thread(target=_watch_orchestrator, args=arguments, daemon=True)
         watcher.start()
         try:
-            worker = Worker(carrier, client, self._private)
+            worker = Worker(carrier, client, self._private, only_blind=self._options.blind)
             private_names = tuple(self._private.names) if self._private else ()
             hello = replace(worker.hello(), name=self._name, private=private_names, scenario=self._fingerprint)
             return worker, client.serve(worker, hello, self._on_request)
@@ -224,7 +225,7 @@ class _Joiner:
         """Log a request, and note the name of the run or the step that it gives."""
         if isinstance(request, Load):
             self._log.run = re.sub(r"\W", "_", request.run)  # The name may become part of a path.
-        elif isinstance(request, Advance | RunFree):
+        elif isinstance(request, Advance | AdvanceBlindly | RunFree):
             self._log.step = request.to
         elif isinstance(request, Survive):
             self._stop_watching.set()  # From here on, the worker carries on without the orchestrator.
@@ -248,6 +249,7 @@ class _Joiner:
 def join(options: JoinOptions) -> Path | None:
     """Serve one run as a worker. If the orchestrator goes, this ends the process with status 4.
 
-    In a run under --survive the worker carries on instead, and the folder with its own results is returned.
+    In a run under --survive the worker carries on instead. There, and in a blind run, the folder with the worker's own
+    results is returned.
     """
     return _Joiner(options).run()

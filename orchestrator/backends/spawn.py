@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -100,17 +99,13 @@ class SpawnBackend(ZmqServer):
         leftovers = []
         if self._folder:
             leftovers = [f"{self._folder}/{worker}", f"{self._folder}/control", f"{self._folder}/"]
-        name = self.workers[worker].name
-        name_suits_a_folder = re.fullmatch(r"\w[\w-]{0,60}", name)
-        own_folder = name if name_suits_a_folder else f"worker.{worker}"
-        run_folder = self.options.out or f"runs/{self.log.run}"
         settings = {
             "worker": worker,
             "orchestrator": self.address,
             "bind": self._address(str(worker)),
             "timeout": self.options.timeout,
             "leftovers": leftovers,
-            "results": os.path.abspath(os.path.join(run_folder, "workers", own_folder)),
+            "results": str(self.own_folder(worker)),
         }
         return json.dumps(settings)
 

@@ -78,7 +78,7 @@ def _serve(settings: dict[str, Any], payloads: queue.SimpleQueue[bytes]) -> None
     sockets = Sockets(None, settings["timeout"])
     client = ZmqClient(sockets, settings["orchestrator"], server_key=None, watched=False, callables=callable_at)
     with _binding:
-        worker = Worker(ZeroMQCarrier(sockets, settings["bind"]), client)
+        worker = Worker(ZeroMQCarrier(sockets, settings["bind"]), client, folder=Path(settings["results"]))
     try:
         hello = replace(worker.hello(), name=str(settings["worker"]))
         client.serve(worker, hello, _on_request)

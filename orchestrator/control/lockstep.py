@@ -15,6 +15,7 @@ from ...numerics.arrays import NO_FLOATS, Floats
 from ...numerics.tableaux import TABLEAUX
 from ...scenario.errors import ScenarioError
 from ...transport.links.resampling import Past
+from ..planning.plan import Plan
 from ..verdict.ending import Ending
 from ..verdict.epoch_state import EpochState
 from .clock import Clock, Window
@@ -45,7 +46,7 @@ class Pace:
         self.steps = max(1, min(fitting, _MOST_WINDOW_GROWTH * max(self.steps, steps)))
 
 
-def _first_window(group: ScatterGather) -> int:
+def first_window(group: ScatterGather) -> int:
     """Return the number of steps for the first window. It is 1 where the time of a step cannot be guessed."""
     model = group.plan.model
     several_workers = len(group.backend.workers) > 1
@@ -57,13 +58,17 @@ def _first_window(group: ScatterGather) -> int:
     return max(1, int(_FIRST_WINDOW_SECONDS / seconds))
 
 
+def most_samples_in_a_window(plan: Plan) -> int:
+    return max(1, _WINDOW_BYTES // (8 * plan.layout.size))
+
+
 class LockStepClock(Clock):
     def __init__(self, groups: Groups, group: ScatterGather, state: EpochState, pace: Pace) -> None:
         """`group` has the epoch loaded, and `groups` can load it again."""
         super().__init__(group, state)
         self._groups = groups
         self._pace = pace
-        pace.steps = pace.steps or _first_window(group)
+        pace.steps = pace.steps or first_window(group)
 
     def _plan_window(self, until: int, estimate: bool) -> tuple[int, list[int]]:
         """Return the step at which the next window ends, and the steps at which to copy the record."""
@@ -77,7 +82,7 @@ class LockStepClock(Clock):
         if schedule.ends_short and step < schedule.steps - 1:
             # A last step that is shorter than the others has a window of its own.
             last = min(last, schedule.steps - 1)
-        most_marks = max(1, _WINDOW_BYTES // (8 * state.plan.layout.size))
+        most_marks = most_samples_in_a_window(state.plan)
         marks = schedule.samples.within(step, last, most_marks)
         if len(marks) == most_marks:
             last = marks[-1]

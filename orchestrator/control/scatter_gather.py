@@ -29,6 +29,7 @@ from ..worker.protocol import (
     Begin,
     Done,
     Feed,
+    Keeping,
     Load,
     Recheck,
     Rechecked,
@@ -140,6 +141,22 @@ class ScatterGather:
         if hosted is None:
             return {problem.name(node): node for node in problem.private}
         return {problem.name(node): int(hosted[:node].sum()) for node in problem.private if hosted[node]}
+
+    def keeping(self, worker: int) -> Keeping:
+        """Return what a worker needs in order to keep results of its own."""
+        problem = self.plan.problem
+        schedule = self.plan.schedule
+        hosted = self._hosted[worker]
+        if hosted is None:
+            hosted = np.ones(problem.model.agents, bool)
+        return Keeping(
+            workers=tuple(each.name for each in self.backend.workers),
+            names=tuple(map(problem.name, np.flatnonzero(hosted).tolist())),
+            epigraphs=problem.epigraphs.restrict(problem.model, hosted),
+            steps=schedule.steps,
+            length=schedule.step,
+            last_length=schedule.last_length,
+        )
 
     def agent(self, worker: int, own: int) -> int:
         """Return the plan's number for the agent that a worker numbers `own`. A negative number stands for no agent."""

@@ -18,6 +18,7 @@ from .first_scales import first_scales
 
 _FIRST_FORMAT = Conventions(
     dense_constraints=True,
+    dense_private=True,
     whole_terms=True,
     counts_solving=False,
     step_is_free=False,
@@ -25,7 +26,7 @@ _FIRST_FORMAT = Conventions(
     basis_by_lapack=True,
     choose_scales=first_scales,
 )
-_SECOND_FORMAT = Conventions(whole_terms=True)
+_SECOND_FORMAT = Conventions(dense_private=True, whole_terms=True)
 _FIRST_WITH_CHECKSUMS = 3
 
 
@@ -34,12 +35,18 @@ def conventions_in(header: Mapping[str, Any]) -> Conventions:
     # A header of an earlier format lacks these entries, and they are true of it.
     if header.get("first_format", True):
         return _FIRST_FORMAT
-    return _SECOND_FORMAT if header.get("whole_terms", True) else USUAL
+    if header.get("whole_terms", True):
+        return _SECOND_FORMAT
+    return Conventions(dense_private=True) if header.get("dense_private", True) else USUAL
 
 
 def header_for(conventions: Conventions) -> dict[str, bool]:
     """Return the entries of a header from which `conventions_in` gives these conventions back."""
-    return {"first_format": conventions == _FIRST_FORMAT, "whole_terms": conventions.whole_terms}
+    return {
+        "first_format": conventions == _FIRST_FORMAT,
+        "whole_terms": conventions.whole_terms,
+        "dense_private": conventions.dense_private,
+    }
 
 
 def completed(header: Mapping[str, Any]) -> dict[str, Any]:

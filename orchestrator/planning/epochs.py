@@ -48,16 +48,17 @@ _OCTAVES_BEFORE_THE_LAST_EVENT = 8
 class Epochs:
     """The epochs that a run has had so far, from which the plan of any of them can be made."""
 
-    def __init__(self, whole: Plan, lock_step: bool = True, survive: bool = False) -> None:
+    def __init__(self, whole: Plan, lock_step: bool = True, survive: bool = False, blind: bool = False) -> None:
         """`whole` is the plan of the whole network and the whole run. Only a run in `lock_step` may change its step.
 
-        Agents of a run that may `survive` can leave at any time, and nobody is there to revise their gains.
+        Agents of a run that may `survive` can leave at any time, and nobody is there to revise their gains. Nor
+        can a `blind` orchestrator revise them.
         """
         self.whole = whole
         self._timeline = whole.timeline
         self.step_may_change = lock_step and whole.automatic
         self._step_is_free = lock_step and whole.step_is_free
-        self._revises = whole.algorithm.adaptive is not None and not survive
+        self._revises = whole.algorithm.adaptive is not None and not (survive or blind)
         self.is_driven = bool(whole.run.driven) and whole.run.horizon is None  # whether a program says when it ends
         # This says whether there may be more than one epoch.
         self.several = self._timeline.changes or self._revises or survive or self.is_driven

@@ -115,14 +115,8 @@ class SurvivingClock(Clock):
 
     def _order(self, worker: int, run: RunFree, back: Return | None = None) -> Survive:
         """Return the order that sets one worker going. `back` says where a worker that has come back is to begin."""
-        plan = self._state.plan
-        problem = plan.problem
-        hosted = self._owner == worker
-        epigraphs = problem.epigraphs.restrict(plan.model, hosted)
-        workers = tuple(each.name for each in self._backend.workers)
-        names = tuple(problem.agents[agent] for agent in np.flatnonzero(hosted).tolist())
         first = self.group.own(worker, self._state.samples.first())
-        return Survive(run, self._ties[worker], self._options.timeout, first, workers, names, epigraphs, back)
+        return Survive(run, self._ties[worker], self._options.timeout, first, self.group.keeping(worker), back)
 
     def _take_back_worker(self, worker: int, run: RunFree) -> None:
         """Load a worker that has been started again, and have it go on from the step that the others have reached."""
@@ -150,7 +144,7 @@ class SurvivingClock(Clock):
         addresses = tuple(backend.hellos[each].card for each in range(len(backend.workers)))
         requests: list[ToWorker] = [SetPeers(addresses)]
         if hello.private:
-            requests.append(outline_request(plan.problem, self._owner, worker))
+            requests.append(outline_request(plan.problem, self._owner, worker, plan.problem.basis.conventions))
         _, part = parts_of(plan, self._owner, len(backend.workers), lock_step=False)[worker]
         requests.append(self.group.load_of(worker, part))
         requests.append(self._order(worker, run, back))

@@ -154,7 +154,7 @@ def _header_of(checkpoint: Checkpoint) -> dict[str, Any]:
         **legacy.header_for(course.conventions),
         "params": course.params,
         "schedules": schedules,
-        "outlines": {name: asdict(outline) for name, outline in course.outlines.items()},
+        "outlines": {name: outline.as_lists() for name, outline in course.outlines.items()},
         "anchor": asdict(checkpoint.rollback.progress) if checkpoint.rollback else None,
     }
 
@@ -216,10 +216,7 @@ def _read_course(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Course
         scales=_from_arrays(Scales, "scales", arrays) if "scales.primal" in arrays else None,
         revisions=revisions,
         schedules=schedules,
-        outlines={
-            name: Outline(each["curvature"], tuple(each["slopes"]), tuple(each["equalities"]))
-            for name, each in header.get("outlines", {}).items()
-        },
+        outlines={name: Outline.from_lists(each) for name, each in header.get("outlines", {}).items()},
     )
 
 

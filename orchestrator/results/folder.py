@@ -25,6 +25,7 @@ SAMPLES = "samples.h5"
 SCENARIO = "scenario.toml"
 MANIFEST = "run.json"  # marks the folder of a run, and says which scenario the run began with
 LOG = "log.jsonl"
+_BLIND = "blind.txt"  # in the folder of the checkpoints
 STUDY = "study.json"  # marks the folder of a comparison or a sweep
 # In a folder that no run has marked as its own, these may be the user's, so not even --force removes them.
 _PERHAPS_THE_USERS = (SCENARIO, MANIFEST, "inputs", "checkpoint")
@@ -190,6 +191,7 @@ class RunFolder:
             checkpoint.discard(self.checkpoints)
             checkpoint.discard_samples(self.records)
             self._remove(_RESULTS)
+            (self.checkpoints / _BLIND).unlink(missing_ok=True)
             generated_files.discard(self.path)
             self._write_scenario_and_manifest(scenario, run, {})
             make_folder(self.checkpoints)
@@ -200,6 +202,14 @@ class RunFolder:
             raise ScenarioError(
                 f"It cannot be written: {error.strerror}. Name another folder.", file=self.path, key="out"
             ) from None
+
+    def mark_as_blind(self) -> None:
+        """Note that the run is blind, so that `resume` does not start it again as an ordinary run."""
+        write_atomically(self.checkpoints / _BLIND, "A blind run has no checkpoints.\n")
+
+    @property
+    def is_blind(self) -> bool:
+        return (self.checkpoints / _BLIND).exists()
 
     def scenario_is_edited(self) -> bool:
         """Whether the user has edited the folder's `scenario.toml`."""

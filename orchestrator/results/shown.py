@@ -89,8 +89,10 @@ class Shown:
         expansion = self._expansion
         constraint_node = self._model.constraint_node
         at_a_kinked_node = np.isin(constraint_node, constraint_node[self._epigraphs.local >= 0])
+        if len(self._epigraphs.stood_in_for):
+            at_a_kinked_node &= ~self._epigraphs.stood_in_for[constraint_node]
 
-        # At the nodes without kinks the recorded values serve, and the constraints there may be private.
+        # The recorded values serve at the nodes without kinks, and at those whose constraints are private.
         recorded_excess = self._model.at_nodes.cones.excess(record["local_value"])
         worst_recorded = recorded_excess[..., ~at_a_kinked_node].max(axis=-1, initial=0.0)
 

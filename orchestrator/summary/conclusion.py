@@ -47,7 +47,7 @@ from .link_blame import links_may_destabilise
 from .numbers import FIELDS, numbers_of
 from .plant_sentences import GROWING_COST, cost_still_grows
 from .references import References, after_event
-from .sentences import End, explain, fault_time
+from .sentences import End, explain, explain_blind, fault_time
 from .trial import faster_way
 
 _REAL_DELAYS = (
@@ -72,6 +72,7 @@ class Outcome:
     free_running: dict[str, Any] | None = None  # what the links between workers saw, in a run by the wall clock
     speed: float | None = None  # of a run that is to be recorded
     survive: bool = False
+    blind: bool = False
     side_by_side: int = 1  # how many runs shared its steps, and so its times
     recorder: Recorder = field(default_factory=Recorder)
     convergence: Convergence | None = None  # the latest test, which the summary need not repeat
@@ -243,6 +244,7 @@ def summary_of(
         },
         "fault": _fault_entry(plan, fault) if fault and said["status"] != "finished" else None,
         "free_running": outcome.free_running,
+        "blind": outcome.blind,
         "restarts": outcome.restarts,
         "halvings": progress.halvings + halvings_of_a_beat,
         "retries": progress.retries,
@@ -298,6 +300,10 @@ def conclude(
                 plan.notes.append(Note(Kind.MODELLING, GROWING_COST))
             end_time = last.end
             steps = last.steps[0]
+        elif outcome.blind:
+            steps = ending.fault.tick // plan.stages if ending.fault else progress.step
+            end_time = plan.schedule.time(steps)
+            status, reason = explain_blind(plan, ending, progress)
         else:
             status, reason = explain(plan, ending, history.samples, progress, None)
 

@@ -323,6 +323,16 @@ def _explain_arrival(plan: Plan, ending: Ending, samples: Samples, step: int, en
     return "converged", f"{within}, and at rest."
 
 
+def explain_blind(plan: Plan, ending: Ending, progress: Progress) -> tuple[str, str]:
+    """Return the status and the reason of a run of which the orchestrator has no samples."""
+    if ending.why != "horizon":
+        return explain(plan, ending, Samples(plan.layout.size), progress, None)
+    return "finished", (
+        f"Reached the horizon t = {plan.schedule.time(progress.step):.6g}. The run was blind, so it is not known here "
+        "whether it has converged. Each worker has its own results."
+    )
+
+
 def explain(plan: Plan, ending: Ending, samples: Samples, progress: Progress, end: End | None) -> tuple[str, str]:
     """Return the summary's status and reason. `end` looks at the last sample, and is None if there is none."""
     if fault := ending.fault:

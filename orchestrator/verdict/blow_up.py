@@ -84,6 +84,15 @@ def blow_up_limit(plan: Plan, first: Record, after_an_event: bool = False) -> Fl
     return np.asarray(BLOW_UP * size)
 
 
+def limit_without_a_record(plan: Plan) -> float:
+    """Return the size past which a state has blown up, for a run whose first record the orchestrator does not see."""
+    model = plan.model
+    known = np.concatenate(
+        [[1.0, implied_size(model, plan.problem.shapes)], model.series.values, *model.starts.values()]
+    )
+    return BLOW_UP * float(np.abs(known).max())
+
+
 def largest_limited_state(plan: Plan, values: Floats, of_the_plant: bool) -> float:
     """Return the size of the largest state in a record that is held to the limit, of the algorithm or of the plant."""
     record = plan.record(values.copy())

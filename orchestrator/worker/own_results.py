@@ -1,4 +1,4 @@
-"""What a worker that survives keeps of its own agents, in case the orchestrator does not live to store the run.
+"""What a worker keeps of its own agents, in a blind run or in case the orchestrator does not live to store the run.
 
 The worker's run is a series of *spells*. Within a spell the same workers are lost, so the same agents are present.
 """
@@ -22,10 +22,12 @@ from ..engine.faults import Fault
 from ..results.atomic import drafted, make_folder
 from ..results.closed_epoch import padded
 from ..results.folder import SUMMARY, write_json
-from .protocol import Load, Survive
+from .protocol import Keeping, Load
 
 # The version of the summary that a worker writes.
 FORMAT = 1
+# The summary says how far θ has moved in this share of the run, at its end.
+_LAST_PART = 0.1
 
 
 class _Moment(NamedTuple):
@@ -56,11 +58,13 @@ def _by_name(names: Sequence[str], table: Floats, lengths: Ints) -> dict[str, li
 class OwnResults:
     """The samples and the spells of one worker, from which it can write a folder of results by itself."""
 
-    def __init__(self, load: Load, request: Survive, layout: Layout) -> None:
+    def __init__(self, load: Load, keeping: Keeping, layout: Layout, stand_ins: Mask | None = None) -> None:
+        """`stand_ins` marks the agents that are present only while others are away."""
         self._load = load
-        self._request = request
+        self._keeping = keeping
+        self._stand_ins = np.zeros(len(keeping.names), bool) if stand_ins is None else stand_ins
         self._layout = layout
-        self._outputs = load.part.model.outputs(request.epigraphs)
+        self._outputs = load.part.model.outputs(keeping.epigraphs)
         self._curves: list[dict[str, Floats]] = []  # the times and the outputs of each batch of samples
         self._spells: list[_Spell] = []
         self._fault: Fault | None = None
@@ -101,9 +105,9 @@ class OwnResults:
         return last
 
     def _time(self, step: int) -> float:
-        run = self._request.run
+        run = self._keeping
         time = step * run.length
-        if step == run.to:
+        if step == run.steps:
             time -= run.length - run.last_length
         return time
 
@@ -143,18 +147,18 @@ class OwnResults:
         # The rest of the change in the storage is what the losses and the returns did.
         books["disturbance"] = books["final_storage"] - books["initial_storage"] - change_within_spells
         books["residual"] = change_within_spells + books["cost"] - books["supply"] - books["perturbation"]
-        names = self._request.names
+        names = self._keeping.names
         rows = _by_name(names, np.column_stack(list(books.values())), np.full(len(names), len(books)))
         return {name: dict(zip(books, row, strict=True)) for name, row in rows.items()}
 
     def _status(self) -> str:
         if self._fault:
             return "diverged"
-        return "finished" if self._last.step == self._request.run.to else "interrupted"
+        return "finished" if self._last.step == self._keeping.steps else "interrupted"
 
     def _final_outputs(self) -> dict[str, dict[str, list[float | None]]]:
         """Return the last value of each output, by the names of the nodes, or for the prices by those of the edges."""
-        names = self._request.names
+        names = self._keeping.names
         nodes = self._load.part.model.nodes
         final = self._outputs_at([self._last.step], self._last.values[None])
         outputs = {}
@@ -163,27 +167,42 @@ class OwnResults:
             outputs[name] = _by_name(holders, final[name][0], output.lengths)
         return outputs
 
+    def _objective(self) -> float | None:
+        """Return the sum of the costs of the nodes that are present at the end, or None if that is not finite."""
+        costs = Record(self._layout, self._last.values)["objective"]
+        total = float(costs[~self._spells[-1].gone[: len(costs)]].sum())
+        return total if np.isfinite(total) else None
+
+    def _theta_change(self) -> float:
+        """Return the most by which any component of θ has differed from its last value, in the last part of the run."""
+        last = self._outputs_at([self._last.step], self._last.values[None])
+        times, theta = (np.concatenate([curves[name] for curves in self._curves]) for name in ("t", "theta"))
+        # The last sample before that part counts too, so that there is one to compare with.
+        first = max(int(times.searchsorted((1 - _LAST_PART) * last["t"][0], "right")) - 1, 0)
+        return float(np.nan_to_num(np.abs(theta[first:] - last["theta"])).max(initial=0.0))
+
     def _losses(self) -> list[dict[str, Any]]:
         """Return, for each spell, the time at which it began and the names of the workers that were lost in it."""
         losses = []
         for spell in self._spells:
-            workers = [self._request.workers[worker] for worker in np.flatnonzero(spell.lost).tolist()]
+            workers = [self._keeping.workers[worker] for worker in np.flatnonzero(spell.lost).tolist()]
             losses.append({"from": self._time(spell.start.step), "workers": workers})
         return losses
 
     def summary(self) -> dict[str, Any]:
         """Return the contents of the worker's own summary. The run must have `ended`."""
         model = self._load.part.model
-        request = self._request
-        absent = np.flatnonzero(self._spells[-1].gone & ~request.ties.stand_ins)
+        absent = np.flatnonzero(self._spells[-1].gone & ~self._stand_ins)
         return {
             "format": FORMAT,
             "run": self._load.run,
-            "worker": request.workers[self._load.worker],
+            "worker": self._keeping.workers[self._load.worker],
             "status": self._status(),
             "time": self._time(self._last.step),
             **self._final_outputs(),
-            "absent": [request.names[agent] for agent in absent.tolist()],
+            "objective": self._objective(),
+            "theta_change": self._theta_change(),
+            "absent": [self._keeping.names[agent] for agent in absent.tolist()],
             "lost": self._losses(),
             "ledger": self._ledger(model) if model.keeps_ledger else None,
         }
@@ -191,7 +210,7 @@ class OwnResults:
     def write(self, folder: Path) -> None:
         """Write the samples and the summary into a folder. The run must have `ended`."""
         make_folder(folder)
-        names = self._request.names
+        names = self._keeping.names
         nodes = self._load.part.model.nodes
         arrays: dict[str, Any] = {
             name: np.concatenate([curves[name] for curves in self._curves]) for name in self._curves[0]

@@ -33,6 +33,7 @@ class AskOutlines:
     """Read the private file, and tell the outline of each of its nodes."""
 
     starts: dict[str, Floats]  # the first θ of each of this worker's private nodes
+    dense: bool  # as in `Conventions.dense_private`
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,40 @@ class Return:
 
 
 @dataclass(frozen=True)
+class Keeping:
+    """What a worker needs in order to keep results of its own."""
+
+    workers: tuple[str, ...]  # the names of all workers
+    names: tuple[str, ...]  # the names of this worker's agents
+    epigraphs: Epigraphs
+    steps: int  # of the whole run
+    length: float  # of each step but the last
+    last_length: float
+
+
+@dataclass(frozen=True)
+class BeginBlindly:
+    """Form the signals at t = 0. From now on, keep every number, and send none to the orchestrator."""
+
+    keeping: Keeping
+    limit: float  # A state past this has blown up.
+
+
+@dataclass(frozen=True)
+class AdvanceBlindly:
+    """Take steps as for `Advance`, and keep their samples."""
+
+    to: int
+    marks: tuple[int, ...]
+    length: float
+
+
+@dataclass(frozen=True)
+class EndBlindly:
+    """Store the results that have been kept."""
+
+
+@dataclass(frozen=True)
 class Survive:
     """Run free, whoever else is lost."""
 
@@ -138,10 +173,7 @@ class Survive:
     ties: Ties
     timeout: float  # the wall seconds of silence after which a neighbour is given up
     first: Floats  # the record at t = 0
-    # The next three are for the results that the worker keeps itself.
-    workers: tuple[str, ...]  # the names of all workers
-    names: tuple[str, ...]  # the names of this worker's agents
-    epigraphs: Epigraphs
+    keeping: Keeping
     back: Return | None = None  # only for a worker that has been started again
 
 
@@ -232,6 +264,13 @@ class Stepped:
 
 
 @dataclass(frozen=True)
+class Health:
+    """The reply to `BeginBlindly` and to `AdvanceBlindly`."""
+
+    fault: Fault | None
+
+
+@dataclass(frozen=True)
 class Saved:
     """The reply to `Save`."""
 
@@ -300,9 +339,10 @@ class Failure:
     interrupted: bool = False  # whether the cause is a KeyboardInterrupt, which the orchestrator raises in its turn
 
 
-_SettingUp = SetPeers | AskOutlines | Load | Reload | Retime | Feed
-Request = _SettingUp | Begin | Recheck | Restore | Advance | RunFree | Survive | Save
-Reply = Done | Outlines | Rechecked | Restored | Stepped | Saved | RanFree
+# These are all the requests that a worker answers in a blind run.
+BlindRequest = SetPeers | AskOutlines | Load | BeginBlindly | AdvanceBlindly | EndBlindly
+Request = BlindRequest | Reload | Retime | Feed | Begin | Recheck | Restore | Advance | RunFree | Survive | Save
+Reply = Done | Outlines | Rechecked | Restored | Stepped | Health | Saved | RanFree
 ToWorker = Request | Ping | News | Cancel | Stop
 FromWorker = Reply | Hello | Running | Numbered | Waiting | Failure
 
@@ -320,6 +360,9 @@ REPLIES: dict[type[Request], type[Reply]] = {
     RunFree: RanFree,
     Survive: RanFree,
     Save: Saved,
+    BeginBlindly: Health,
+    AdvanceBlindly: Health,
+    EndBlindly: Done,
 }
 TO_WORKER: tuple[type[ToWorker], ...] = get_args(ToWorker)
 FROM_WORKER: tuple[type[FromWorker], ...] = get_args(FromWorker)

@@ -128,7 +128,7 @@ class Surviving(FreeRunning):
         self._started_at = now
         self._swapped_at = now  # when frames were last swapped
         self._checked_at = now  # when `_find_losses` last ran
-        self.results = OwnResults(load, request, host.simulator.record.layout)
+        self.results = OwnResults(load, request.keeping, host.simulator.record.layout, request.ties.stand_ins)
 
     # Frames.
 

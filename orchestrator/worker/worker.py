@@ -7,6 +7,7 @@ import os
 import socket
 import time
 import traceback
+from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -27,11 +28,16 @@ from .lockstep import LockStep, PeerLost
 from .numerics import numerical_fingerprint
 from .protocol import (
     Advance,
+    AdvanceBlindly,
     AskOutlines,
     Begin,
+    BeginBlindly,
+    BlindRequest,
     Done,
+    EndBlindly,
     Failure,
     Feed,
+    Health,
     Hello,
     Load,
     Outlines,
@@ -54,6 +60,7 @@ from .protocol import (
 )
 
 if TYPE_CHECKING:
+    from .blind import Blind
     from .own_results import OwnResults
     from .private_costs import PrivateNodes
 
@@ -73,17 +80,26 @@ class Worker:
     simulator: Simulator  # that of the part which was loaded last
 
     def __init__(
-        self, carrier: Carrier | None = None, channel: ControlChannel | None = None, private: PrivateNodes | None = None
+        self,
+        carrier: Carrier | None = None,
+        channel: ControlChannel | None = None,
+        private: PrivateNodes | None = None,
+        folder: Path | None = None,
+        only_blind: bool = False,
     ) -> None:
         """`carrier` reaches the other workers, and `channel` reaches the orchestrator while a request is under way.
 
-        A worker that runs alone in the orchestrator's process needs neither.
+        A worker that runs alone in the orchestrator's process needs neither. At the end of a blind run, the worker
+        writes its results into any `folder`. With `only_blind`, it takes part in no other kind of run.
         """
+        self._folder = folder
+        self._only_blind = only_blind
+        self._blind: Blind | None = None
         self._carrier = carrier
         self._channel = channel
         self._private = private
         self._exchange: LockStep | None = None
-        self.results: OwnResults | None = None  # what the worker keeps for itself, once it has been told to survive
+        self.results: OwnResults | None = None  # what the worker keeps for itself, in a run that survives or is blind
         self._kept: dict[int, tuple[Load, Simulator]] = {}  # the parts that are kept for later epochs, by slot
 
     def hello(self) -> Hello:
@@ -97,6 +113,8 @@ class Worker:
 
     def handle(self, request: Request) -> Reply | Failure:
         """Carry out a request and return its reply, or a `Failure` that tells of any exception."""
+        if self._only_blind and not isinstance(request, BlindRequest):
+            return Failure("takes part only in a run with --blind, and was asked for its numbers")
         try:
             return self.answer(request)
         except Cancelled:
@@ -114,7 +132,7 @@ class Worker:
                 self._carrier.set_peers(request.endpoints)
                 return Done()
             case AskOutlines():
-                return Outlines(self._private.outline(request.starts) if self._private else {})
+                return Outlines(self._private.outline(request.starts, request.dense) if self._private else {})
             case Load():
                 return self._load(request)
             case Reload():
@@ -142,6 +160,15 @@ class Worker:
                 return self._exchange.run_free(request, self, self._channel.note, self._channel.cancelled)
             case Survive():
                 return self._survive(request)
+            case BeginBlindly():
+                return self._begin_blindly(request)
+            case AdvanceBlindly():
+                assert self._blind
+                return self._blind.advance(request)
+            case EndBlindly():
+                if self.results and self._folder:
+                    self.results.write(self._folder)
+                return Done()
             case Save():
                 return Saved(self.simulator.complete_record(), self.simulator.saved_links())
 
@@ -178,6 +205,14 @@ class Worker:
         self._take_up(loaded, request.tag)
         self.simulator.start_again(request.stepping, self._exchange)
         return Done()
+
+    def _begin_blindly(self, request: BeginBlindly) -> Health:
+        from .blind import Blind
+
+        self._only_blind = True
+        self._blind = Blind(self, self._loaded, request)
+        self.results = self._blind.results
+        return self._blind.begin()
 
     def _survive(self, request: Survive) -> RanFree:
         # These are imported late, since a run in one process needs no ZeroMQ.

@@ -19,6 +19,8 @@ class Conventions:
 
     # Whether every constraint reads its node's whole θ, and not only the components that it names.
     dense_constraints: bool = False
+    # Whether every constraint of a private node does so, and the node's outline has only the earlier few numbers.
+    dense_private: bool = False
     # Whether each element of a wide nonlinear constraint works out the whole term, and not only its own part.
     whole_terms: bool = False
     # Whether the record counts the work of solving for θ at a node with feed-forward.

@@ -36,7 +36,6 @@ from ...agents.problem.cones import EQUAL
 from ...numerics.arrays import NO_INTS, Floats, Ints, owners, spans
 from ...numerics.functions.probe import Probe
 from ...numerics.sparse import Sparse
-from ..combinations import Feature, refusal
 from ..document.schema import CouplingTable, dotted
 from ..errors import ScenarioError
 from ..expressions.batching import Piece, batches
@@ -182,14 +181,12 @@ def _with_one_inequality(coupling: Coupling, program: Program, params: Params) -
 
 
 def _with_private_variables(coupling: Coupling, count: int, groups: Groups) -> Coupling:
-    """Give `count` private variables to the first of the coupling's nodes that is not a private node.
+    """Give `count` private variables to the first of the coupling's nodes, or to the first that is not a private node.
 
     Return the coupling with a new column for each variable, and a new row that passes the variable on to the edge. If
     the first of two nodes gets one variable, the matrix [1 2] becomes [[1 0 2], [0 1 0]].
     """
-    holder = next((place for place, node in enumerate(coupling.nodes) if node not in groups.private), None)
-    if holder is None:
-        raise refusal(Feature.PRIVATE_COUPLING, Feature.KINK)
+    holder = next((place for place, node in enumerate(coupling.nodes) if node not in groups.private), 0)
     rows, columns, row, column, value = coupling.matrix
     # The new columns go just after the holder's other columns.
     first = int(coupling.member.searchsorted(holder, "right"))

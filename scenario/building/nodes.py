@@ -17,9 +17,10 @@ import numpy as np
 
 from ...agents.problem.cones import Cones
 from ...agents.problem.model import Constraints
-from ...numerics.arrays import Floats, Ints, owners, starts
+from ...numerics.arrays import NO_FLOATS, Floats, Ints, owners, starts
 from ...numerics.functions.batches import Batch
 from ...numerics.functions.callables import Function
+from ..combinations import Feature, refusal
 from ..document.scenario import NOT_STORED
 from ..document.schema import Document, NodeTable, dotted
 from ..errors import ScenarioError
@@ -93,6 +94,7 @@ class _Group:
     cost: Lowered | Function
     start: Floats  # a row for each member
     curvature: Floats | None  # a row for each member, if the user gave it
+    kinks: Floats  # for a private node, where the variables of its kinks start; otherwise empty
 
 
 def _split(members: Ints, kinds: Any) -> list[Ints]:
@@ -130,6 +132,7 @@ class Groups:
         self._sources = sources
         self._outlines = outlines
         self._plant = plant
+        self._is_for_a_rule = tables.algorithm.is_rule
         self._dense = conventions.dense_constraints
         self._whole_terms = conventions.whole_terms
         given: Any = tables.nodes.params or {}
@@ -142,7 +145,7 @@ class Groups:
             for key, table in self.own.values():
                 plant.check_names_are_free(table.params or (), f"{key}.params")
         self.private = {node for node, (_, table) in self.own.items() if self._setting(table, "private")}
-        self._groups = [group for _, group in self._for_each_group(self._read_group)]
+        self._groups = [group for _, group in self.for_each_group(self._read_group)]
         self.own_dim = np.zeros(len(names), np.int64)
         self._width = np.zeros(len(names), np.int64)  # the same with the private variables
         for group in self._groups:
@@ -153,7 +156,7 @@ class Groups:
         """Return the value of a key from a node's own table, or else from [nodes]."""
         return getattr(self._shared, name) if getattr(own, name) is None else getattr(own, name)
 
-    def _for_each_group(self, work: Callable[[Ints, Params], T]) -> Iterator[tuple[Ints, T]]:
+    def for_each_group(self, work: Callable[[Ints, Params], T]) -> Iterator[tuple[Ints, T]]:
         """Call `work` with the members and the params of each group, and yield the members with the result.
 
         The nodes with a table come first, one at a time. The others follow in as few groups as their shapes allow:
@@ -187,34 +190,56 @@ class Groups:
         _, own = self.own.get(first, ("nodes", _EMPTY_TABLE))
         dim = self._setting(own, "dim") or 1
         check_entries(dim * len(members), "nodes.dim")
-        cost, constraints = self._cost_and_constraints(first, dim)
-
-        program = Program(params, "x", dim, len(members), self._dense, self._whole_terms)
-        if not isinstance(cost, Function):
-            with about(key_of(self.own, first, "cost")):
-                check_was_stored(cost)
-                cost = program.cost(str(cost))
-        with about(key_of(self.own, first, "constraints")):
-            for constraint in constraints:
-                check_was_stored(constraint)
-                program.constrain(constraint)
         draws = Draws(self._sources.seed, "start", members)
-        with about(key_of(self.own, first, "start")):
-            start = start_values(self._setting(own, "start"), params, dim, draws)
+
+        def read_start() -> Floats:
+            with about(key_of(self.own, first, "start")):
+                return start_values(self._setting(own, "start"), params, dim, draws)
+
+        cost: Lowered | Function
+        kinks = NO_FLOATS
+        if first in self.private:
+            start = read_start()
+            outline = self._outline_of(first, dim)
+            program, cost = outline.stand_in(start[0])
+            kinks = outline.kinks
+        else:
+            program = Program(params, "x", dim, len(members), self._dense, self._whole_terms)
+            cost = self._read_functions(first, program)
+            start = read_start()
         curvature = self._setting(own, "curvature")
         if curvature is not None:
             with about(key_of(self.own, first, "curvature")):
                 curvature = start_values(curvature, {}, dim, draws)
-        return _Group(members, program, cost, start, curvature)
+        return _Group(members, program, cost, start, curvature, kinks)
 
-    def _cost_and_constraints(self, node: int, dim: int) -> tuple[Any, list[Any]]:
-        """Return a node's cost and its list of constraints, as written. A private node's come from its outline."""
-        own_key, own = self.own.get(node, ("nodes", _EMPTY_TABLE))
-        if node in self.private:
-            if own.cost is not None or own.constraints is not None:
-                problem = "A private node's cost and constraints belong in its worker's own file. Move them there."
-                raise ScenarioError(problem, key=own_key)
-            return self._outlines.get(self._names[node], Outline()).stand_in(dim)
+    def _outline_of(self, node: int, dim: int) -> Outline:
+        key, own = self.own[node]
+        if own.cost is not None or own.constraints is not None:
+            problem = "A private node's cost and constraints belong in its worker's own file. Move them there."
+            raise ScenarioError(problem, key=key)
+        outline = self._outlines.get(self._names[node]) or Outline.unknown(dim)
+        if self._is_for_a_rule and len(outline.curvature) > dim:
+            raise refusal(Feature.RULE, Feature.PRIVATE_KINK, key)
+        return outline
+
+    def _read_functions(self, node: int, program: Program) -> Lowered | Function:
+        """Add the constraints of a group to its program, and return the group's cost. `node` is any of its members."""
+        cost, constraints = self.cost_and_constraints(node)
+        if not isinstance(cost, Function):
+            with about(key_of(self.own, node, "cost")):
+                check_was_stored(cost)
+                cost = program.cost(str(cost))
+        with about(key_of(self.own, node, "constraints")):
+            for constraint in constraints:
+                check_was_stored(constraint)
+                program.constrain(constraint)
+        assert isinstance(cost, Lowered | Function)
+        return cost
+
+    def cost_and_constraints(self, node: int) -> tuple[Any, list[Any]]:
+        """Return the cost and the list of constraints of a node that is not private, as they are written."""
+        _, own = self.own.get(node, ("nodes", _EMPTY_TABLE))
         cost = self._setting(own, "cost")
         if cost is None:
             remedy = 'Give it a `cost`, or give one to all under [nodes]; a node that does not care has cost = "0".'
@@ -232,7 +257,7 @@ class Groups:
             return constant(text, ChainMap(overriding, params))  # type: ignore[arg-type]
 
         by_node: dict[int, Floats] = {}
-        for members, values in self._for_each_group(evaluate):
+        for members, values in self.for_each_group(evaluate):
             for_each_member = np.broadcast_to(values, (len(members), *values.shape[1:]))
             by_node.update(zip(members.tolist(), for_each_member, strict=True))
         return [by_node[node] for node in range(len(by_node))]
@@ -292,6 +317,9 @@ class Groups:
         start, curvature = _starts_and_curvatures(groups, first_column)
         kind, bounded = _kinds_and_bounded_columns(groups, first_column, first_constraint)
         constraints, constraint_dim, slope_column = _constraint_functions(groups, first_column, first_constraint)
+        for group in groups:
+            first_kink = first_column[group.members[0]] + group.program.dim
+            start[first_kink : first_kink + len(group.kinks)] = group.kinks
         return NodeData(
             dim=self._width,
             start=start,

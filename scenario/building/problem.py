@@ -150,6 +150,8 @@ class Problem:
         used = features_of_tables(self.scenario.tables)
         if self.private:
             used[Feature.PRIVATE] = Use("private", repr(self.name(self.private[0])))
+        if self.tables.run.step is None and not self.in_rounds:
+            used[Feature.NO_STEP] = Use("run.step")
         if self.varies:
             used[Feature.VARIES] = Use()
         if self.model.calls_python:

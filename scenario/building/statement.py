@@ -200,7 +200,8 @@ def build_statement(scenario: Scenario, basis: Basis) -> Statement:
     groups, plant = _nodes_and_started_plant(tables, names, sources, basis, plant)
     lengths = family.lengths if family else {}
     nodes, edges = build_edges(tables, topology, names, groups, sources, lengths, basis.spare_holders)
-    epigraphs = Epigraphs(groups.own_dim, nodes.bounded, edges.bounded)
+    stood_in_for = np.isin(np.arange(len(names) if groups.private else 0), list(groups.private))
+    epigraphs = Epigraphs(groups.own_dim, nodes.bounded, edges.bounded, stood_in_for=stood_in_for)
     model = with_noise_marked(_model_of(nodes, edges, sources.series.series))
     if family and family.first_multipliers:
         model = _with_first_multipliers(model, names, family.first_multipliers)

@@ -21,8 +21,8 @@ from cvxpy.atoms.quad_form import decomp_quad
 from ..limits import MAX_PRIVATE
 from .flat import Function
 
-# Below this ratio of its arguments, an entropy goes on along its tangent. The paper's dynamics cross a constraint before
-# its multiplier pulls them back, so the function must be defined beyond zero.
+# Below this ratio of its arguments, an entropy goes on along its tangent. The paper's dynamics cross a constraint
+# before its multiplier pulls them back, so the function must be defined beyond zero.
 _LEAST_RATIO = 1e-12
 RELATIVE_ENTROPY = Function(2, f"rel_entr({{0}}, {{1}}, {_LEAST_RATIO})", positive=(0, 1))
 EXPONENTIAL = Function(1, "exp({0})")

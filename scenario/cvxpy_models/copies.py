@@ -1,7 +1,7 @@
 """Makes local copies, so that each term of the cost reads only the variable of one node.
 
-An edge can hold a constraint on several nodes, but no cost. So a term that spans nodes goes to the node that has most of
-its entries, which is called its *host*. The host gets a copy either of each column that it lacks, or of each of the
+An edge can hold a constraint on several nodes, but no cost. So a term that spans nodes goes to the node that has most
+of its entries, which is called its *host*. The host gets a copy either of each column that it lacks, or of each of the
 term's arguments, whichever takes fewer. An equality then ties every copy to what it copies.
 """
 
@@ -31,7 +31,9 @@ class _Copier:
         # The copies of one term must stay on one node. That is simple if all terms have equally many.
         if np.ptp(np.bincount(varying // terms.function.arity)):
             varying = np.arange(len(arguments))
-        copies = self._nodes.new_columns(host, arguments.at(self._nodes.start)[varying], together=len(varying) // len(terms))
+        copies = self._nodes.new_columns(
+            host, arguments.at(self._nodes.start)[varying], together=len(varying) // len(terms)
+        )
         self.equalities.append(arguments.rows(varying).minus_columns(copies))
         is_copied = np.isin(np.arange(len(arguments)), varying)
         constant = np.where(is_copied, 0.0, arguments.constant)
@@ -43,7 +45,7 @@ class _Copier:
         is_foreign = self._nodes.node[arguments.column] != host
         foreign = arguments.column[is_foreign].tolist()
         lacking = np.array(sorted({each for each in foreign if (host, each) not in self._copy_at}), np.int64)
-        if len(lacking) > min(np.count_nonzero(arguments.lengths), self._nodes.room(host)):
+        if len(lacking) > min(int(np.count_nonzero(arguments.lengths)), self._nodes.room(host)):
             return self._with_arguments_copied(terms, host)
         copies = self._nodes.new_columns(host, self._nodes.start[lacking])
         self.equalities.append(Affine.of_columns(lacking).minus_columns(copies))

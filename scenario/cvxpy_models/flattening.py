@@ -65,7 +65,9 @@ class _Matrix:
 
     def places_of(self, constraint: Any) -> Ints:
         """Return the rows of an equality or an inequality."""
-        return self._first_row.get(constraint.id, 0) + np.arange(constraint.size)
+        # CVXPY leaves out a constraint that has no elements.
+        first = self._first_row[constraint.id] if constraint.size else 0
+        return np.arange(first, first + constraint.size, dtype=np.int64)
 
     def rows_of(self, probe: Any) -> Affine:
         return self.rows.rows(self.places_of(probe))

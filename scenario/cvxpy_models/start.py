@@ -15,7 +15,7 @@ _SCALING_ROUNDS = 10
 def _positive_arguments(model: FlatModel) -> Affine:
     """Return the arguments that vary, and must be positive at the start."""
     parts = []
-    for terms in (each.terms for each in (*model.costs, *model.bounds)):
+    for terms in [cost.terms for cost in model.costs] + [bounds.terms for bounds in model.bounds]:
         parts += [terms.argument(place) for place in terms.function.positive]
     rows = Affine.stacked(parts)
     return rows.rows(np.flatnonzero(rows.lengths))
@@ -63,7 +63,9 @@ def _move_inside(arguments: Affine, start: Floats) -> None:
         bounds=[(None, None)] * len(columns) + [(None, 1.0)],
     )
     if not found.success or found.x[-1] <= 0:
-        raise ScenarioError("The problem is infeasible: the arguments of its logs and entropies cannot all be positive.")
+        raise ScenarioError(
+            "The problem is infeasible: the arguments of its logs and entropies cannot all be positive."
+        )
     start[columns] = found.x[:-1]
 
 

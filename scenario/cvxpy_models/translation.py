@@ -37,7 +37,9 @@ def _members(problem: Any, agents: Any) -> list[tuple[str, Any]]:
             raise ScenarioError("This agent has no variables. List some, or remove it.", key=key)
         for member in listed:
             if not (isinstance(member, cvxpy.Expression) and member.is_affine() and len(member.variables()) == 1):
-                raise ScenarioError(f"{member!r:.60} is not a variable, or a slice of one. {_HOW_TO_GIVE_AGENTS}", key=key)
+                raise ScenarioError(
+                    f"{member!r:.60} is not a variable, or a slice of one. {_HOW_TO_GIVE_AGENTS}", key=key
+                )
             (variable,) = member.variables()
             if variable.id not in known:
                 raise ScenarioError(f"The variable {variable.name()} is not in the problem. Remove it.", key=key)

@@ -133,7 +133,8 @@ class Writer:
         agent = np.array(self._nodes.agent)[self._nodes.node[rows.column]]
         width = len(self._nodes.agent)
         group, agent = np.divmod(np.unique(rows.row // size * width + agent), width)
-        # A set of agents is told by the sum of their hashes. If two sets had the same sum, they would only share an edge.
+        # A set of agents is told by the sum of their hashes. If two sets had the same sum, they would only share an
+        # edge.
         fingerprint = np.zeros(len(origin), np.uint64)
         np.add.at(fingerprint, group, scrambled(agent.astype(np.uint64) + np.uint64(1)))
         pairs = np.column_stack([self._constraint_of(origin), fingerprint.astype(np.int64)])

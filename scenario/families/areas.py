@@ -79,7 +79,11 @@ def _area_of_each_bus(pairs: list[tuple[Any, Any]], system: PowerSystem) -> dict
 
 
 def placement_by_area(
-    scenario: Scenario, given: str | Mapping[str, Any], system: PowerSystem, bus_of: Mapping[str, int], notes: list[Note]
+    scenario: Scenario,
+    given: str | Mapping[str, Any],
+    system: PowerSystem,
+    bus_of: Mapping[str, int],
+    notes: list[Note],
 ) -> dict[str, list[str | int]]:
     """Return the table [placement] for the key `areas`. `bus_of` has the bus that each agent to be placed is at."""
     if scenario.tables.placement:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ..document.scenario import Scenario
 from ..document.schema import ProblemTable

@@ -88,7 +88,11 @@ class Periods:
         params = {"ramp": self._ramp * size}
         if len(unit.blocks) > 1:
             terms = {block.name: 1.0 for block in unit.blocks}
-            couplings[f"ramp-{unit.name}"] = {"terms": terms, "constraint": "-ramp <= diff(w) <= ramp", "params": params}
+            couplings[f"ramp-{unit.name}"] = {
+                "terms": terms,
+                "constraint": "-ramp <= diff(w) <= ramp",
+                "params": params,
+            }
         else:
             keys = nodes[unit.blocks[0].name]
             keys["constraints"] = [*keys["constraints"], "-ramp <= diff(x) <= ramp"]
@@ -136,7 +140,7 @@ class Periods:
         @cache
         def undetermined_in_any_period(rows: int) -> Mask | None:
             marks = solution.undetermined(rows * count)
-            return None if marks is None else marks.reshape(-1, count).any(axis=1)
+            return None if marks is None else np.asarray(marks.reshape(-1, count).any(axis=1))
 
         return [
             replace(

@@ -29,7 +29,7 @@ from ...scenario.document.scenario import Scenario, Source, parse_value, split_s
 from ...scenario.errors import ScenarioError
 from ..data import SEED, SweepData
 from ..folder import check_vacant, clear, held, read_study, write_study
-from ..run import check, options_from, with_packet_period
+from ..run import check, options_from, refuse_blind, with_packet_period
 from ..views import export
 from ..views.files import Place, may_write
 from ..views.viewable import Viewable
@@ -362,6 +362,7 @@ def sweep(
     folder = None if out is None else Path(out)
     grid = plain(vary)
     check_yardstick(yardstick, given.tables)
+    refuse_blind(options)
     options_from(options)  # A wrong option is refused before the folder is claimed.
     points = _checked_points(given, grid, seeds)
     if curves and len(points) > MOST_CURVES:

@@ -49,6 +49,8 @@ def _verdict(summary: dict[str, Any]) -> str:
     status = summary["status"]
     fault = summary["fault"] or {}
     when = f"at t = {value_text(fault.get('time', summary['time']))}"
+    if status == "finished" and summary.get("blind"):
+        return f"The run was blind, and ended {when}."
     if status == "converged" and has_governors_alone(summary):
         return f"The governors alone brought the machines to rest {when}."
     if status == "converged":
@@ -65,7 +67,7 @@ def _verdict(summary: dict[str, Any]) -> str:
     if status == "finished":
         return f"The run ended {when} without converging."
 
-    if not fault and summary["digest"] is None:
+    if not fault and not summary["steps"] and summary["digest"] is None:
         when = "before its first sample"
     elif not fault and status == "failed":
         when = f"after t = {value_text(summary['time'])}"

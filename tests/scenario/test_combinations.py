@@ -1,6 +1,7 @@
 """Each pair of features in the table of refusals is refused before the run, with that row's message."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from saddlenet import ScenarioError
 from saddlenet.orchestrator.worker.private_costs import PrivateNodes
 from saddlenet.scenario.combinations import REFUSED, manual_table
 from saddlenet.scenario.combinations import Feature as F
+from saddlenet.studies.split import split
 
 RULE = {"algorithm.preset": "extra"}
 SWITCHING = RULE | {"network.active": "gossip"}
@@ -22,6 +24,7 @@ WHOLE = {"run.optimum": "whole"}
 VARIES = {"nodes.cost": "(x - t)^2"}
 ENDS = {"run.horizon": 1.0}
 EVENTS = {"event": [{"at": 0.5, "leave": [1]}]}
+STEPPED = {"run.step": 0.1, "run.horizon": 1.0}
 PRIVATE = {"node.0.private": True}
 PLACED = {"placement": {"one": [0], "two": [1, 2]}}
 LISTEN = "tcp://127.0.0.1:1"
@@ -77,8 +80,22 @@ EXAMPLES = {
     (F.VARIES, F.NO_HORIZON): run(VARIES),
     (F.WAIT_FOR_VARYING, F.NO_HORIZON): run(RULE | {"algorithm.wait": True, "links.varying": "1 + sin(t)"}),
     (F.FAMILY, F.PRIVATE): partial(saddlenet.run, "dispatch", set={"nodes.private": True}),
-    (F.PRIVATE, F.KINK): private_file("abs(x)"),
-    (F.PRIVATE_COUPLING, F.KINK): run(PRIVATE | {"coupling.c": {"terms": {"0": 1}, "constraint": "abs(w) + w^2 <= 1"}}),
+    (F.RULE, F.PRIVATE_KINK): lambda: split(
+        saddlenet.Scenario(
+            "paper", {"node.v1.cost": "abs(x)", "algorithm.preset": "admm", "placement.a": ["v1", "v2", "v3"]}
+        ),
+        Path("owners"),
+    ),
+    (F.BLIND, F.NO_HORIZON): run({"run.step": 0.1}, blind=True),
+    (F.BLIND, F.NO_STEP): run({"run.horizon": 1.0}, blind=True),
+    (F.BLIND, F.EVENTS): run(STEPPED | {"event": [{"at": 0.5, "leave": ["0"]}]}, blind=True),
+    (F.BLIND, F.PLANT): partial(saddlenet.run, "frequency", set=STEPPED | {"event": None}, blind=True),
+    (F.BLIND, F.SPEED): run(STEPPED, blind=True, workers=2, speed=1.0),
+    (F.BLIND, F.RESTARTS): run(STEPPED, blind=True, workers=2, restarts=1),
+    (F.RAY, F.BLIND): run(STEPPED, blind=True, transport="ray"),
+    (F.START, F.BLIND): partial(saddlenet.start, "paper", blind=True),
+    (F.RESUME, F.BLIND): lambda: saddlenet.resume(saddlenet.run("paper", set=STEPPED, blind=True, out="run").folder),
+    (F.STUDY, F.BLIND): partial(saddlenet.sweep, "paper", {"links.delay": [0, 0.1]}, blind=True),
     (F.PRIVATE, F.VARIES): private_file("(x - t)^2"),
     (F.LAUNCHED, F.PRIVATE): run(PRIVATE),
     (F.LISTEN, F.NO_PLACEMENT): run({}, listen=LISTEN),

@@ -22,7 +22,7 @@ import numpy as np
 from ...numerics.functions.callables import Function
 
 # The version of this format and of the messages. All the processes of a run must have the same.
-PROTOCOL = 13
+PROTOCOL = 14
 MAX_FRAME_BYTES = 64 << 20
 # Values that take more bytes than this travel as several frames in a row, with the same tick and event.
 PIECE_BYTES = 1 << 20

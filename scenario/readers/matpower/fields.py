@@ -63,7 +63,7 @@ def fields_of_a_table(table: Mapping[str, Any]) -> Fields:
             matrix = value if isinstance(value, str) else np.atleast_2d(np.array(value, np.float64))
         except (TypeError, ValueError, OverflowError):
             matrix = None
-        values[name] = matrix if np.ndim(matrix) <= 2 else None
+        values[name] = None if isinstance(matrix, np.ndarray) and matrix.ndim > 2 else matrix
     return Fields(values, "")
 
 

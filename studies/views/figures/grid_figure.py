@@ -16,8 +16,8 @@ from matplotlib.lines import Line2D
 
 from ....numerics.arrays import Floats
 from ....orchestrator.results.run_data import RunData
-from ..formatting import value_text
 from .. import hours
+from ..formatting import value_text
 from .canvas import GREY, INK, LABEL_BOX, LIGHT_GREY, RED, make_literal, set_heading, show_notice
 from .graph_layout import spread
 

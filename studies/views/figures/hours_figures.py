@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -38,7 +40,9 @@ def draw_generation(ax: Axes, answer: Answer) -> None:
     names, outputs = by_hour(answer, "dispatch")
     outputs = _drawable(outputs)
     largest_first = np.argsort(-np.abs(outputs).sum(axis=1), kind="stable")
-    layers = [(names[unit], outputs[unit], _PALETTE(rank)) for rank, unit in enumerate(largest_first[:_MOST_NAMED])]
+    layers: list[tuple[str, Floats, Any]] = [
+        (names[unit], outputs[unit], _PALETTE(rank)) for rank, unit in enumerate(largest_first[:_MOST_NAMED])
+    ]
     if len(others := largest_first[_MOST_NAMED:]):
         layers.append((f"{len(others):,} more", outputs[others].sum(axis=0), FAINT))
     edges = _edges_of_hours(answer)

@@ -209,7 +209,8 @@ def draw(ax: Axes, result: RunData, kind: str, agents: Sequence[str | int] | Non
             "Only theta, multipliers, prices, states and sends are drawn for chosen agents.", key="agents"
         )
     if kind != "traffic" and not len(result.t):
-        show_notice(ax, "The run ended before its first sample.")
+        is_blind = result.summary.get("blind")
+        show_notice(ax, "The run was blind." if is_blind else "The run ended before its first sample.")
     elif kind in ("ledger", "costs") and not result.summary["ledger"]:
         show_notice(ax, "A rule has no ledger.")
     elif kind == "sends":

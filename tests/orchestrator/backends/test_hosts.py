@@ -10,7 +10,10 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from day_ahead import day_ahead
 from hosts import Network, finish, require
+from owners import split
+from pypower import api
 from support import PAPER_OPTIMUM, logged, wait_for
 
 import saddlenet
@@ -214,3 +217,34 @@ def test_workers_that_lose_the_orchestrator_keep_their_own_results(network):
         assert "the orchestrator was lost" in finish(workers[name], 0, 60).stderr
         assert own_results(network, name)["theta"][node] == pytest.approx([PAPER_OPTIMUM], abs=1e-3)
     assert "No worker is left" in json.loads(finish(run, 4, 60).stdout)["reason"]
+
+
+def test_three_areas_run_blind_from_the_files_and_the_commands_of_split(tmp_path):
+    case = api.case30()
+    scenario = {"problem": {"kind": "dc-opf", "case": case, "areas": "case"}, "run": {"step": 1.0, "horizon": 3000.0}}
+    summaries = run_blind_on_hosts(scenario, tmp_path)
+    assert sum(each["objective"] for each in summaries) == pytest.approx(day_ahead(case, 1, [1.0])[0], rel=1e-6)
+
+
+def run_blind_on_hosts(scenario, folder):
+    """Follow `commands.txt` with a host for each party and only its own files. Return the workers' summaries."""
+    written = split(scenario, folder / "owners")
+    lines = Path(written["commands"]).read_text().replace("HUB", "hub").splitlines()
+    commands = [SADDLENET + line.removeprefix("saddlenet") for line in lines if line.startswith("saddlenet")]
+    files = {"hub": written["shared"]} | written["private"]
+    require("nft")
+    with Network(folder, "hub", *(f"area{name}" for name in written["private"])) as network:
+        hosts = {name: network[name if name == "hub" else f"area{name}"] for name in files}
+        for (name, host), keygen in zip(hosts.items(), commands, strict=False):
+            host.environment["PYTHONPATH"] = str(Path(saddlenet.__file__).parent.parent)
+            host.run(keygen)
+            shutil.copy(files[name], host.home)
+        for name in written["private"]:
+            shutil.copy(hosts[name].home / "keys" / f"{name}.key", hosts["hub"].home / "keys")
+            shutil.copy(hosts["hub"].home / "keys" / "hub.key", hosts[name].home / "keys")
+        for process in [host.start(line) for host, line in zip(hosts.values(), commands[len(hosts) :], strict=True)]:
+            finish(process, 0, 300)
+        assert json.loads((hosts["hub"].home / "run/summary.json").read_text())["blind"]
+        return [
+            json.loads((hosts[name].home / f"results-{name}/summary.json").read_text()) for name in written["private"]
+        ]
