@@ -36,6 +36,7 @@ BENCHMARKS = {
     "dense": sizes.dense_quadratics,
     "families": sizes.families,
     "opf": sizes.power_flow,
+    "day": sizes.days_ahead,
     "certify": certificates.large_rings,
     "events": sizes.many_events,
     "driving": driving.cycles,

@@ -253,3 +253,14 @@ def power_flow() -> Iterator[Row]:
             seconds, summary = _time_to_converge({"problem": {"kind": "dc-opf", "case": path}})
             detail = f"{summary['steps']:,} steps, {len(summary['problem']['congested'])} congested"
             yield row(f"DC optimal power flow: {path.stem}", seconds, " s", detail)
+
+
+def days_ahead() -> Iterator[Row]:
+    """Time 24 hours with ramps and three stores, on PGLib's cases of 73 and 118 buses in `SADDLENET_CASES`."""
+    load = 0.8 + 0.2 * np.sin(2 * np.pi * np.arange(24) / 24 - 2)
+    for size, buses in ((73, (103, 210, 318)), (118, (10, 59, 100))):
+        for path in Path(os.environ.get("SADDLENET_CASES", ".")).glob(f"pglib_opf_case{size}_*.m"):
+            stores = [{"bus": bus, "mw": 100, "mwh": 400} for bus in buses]
+            table = {"kind": "dc-opf", "case": path, "periods": 24, "load": load, "ramp": 0.1, "storage": stores}
+            seconds, summary = _time_to_converge({"problem": table})
+            yield row(f"A day ahead: {path.stem}", seconds, " s", f"{summary['steps']:,} steps")

@@ -23,6 +23,8 @@ REFERENCE = Path(__file__).parent.parent / "reference"
 FUNCTIONS = (
     "run",
     "start",
+    "from_cvxpy",
+    "solve",
     "resume",
     "replay",
     "load",

@@ -51,7 +51,9 @@ def test_any_division_among_agents_gives_the_same_answer(name):
 
 def test_agents_keep_their_names_and_their_variables_come_first():
     x, y, z = cp.Variable(2, name="x"), cp.Variable((2, 2), name="y"), cp.Variable(name="x")
-    cost = cp.sum_squares(x - [1, 2]) + cp.sum_squares(y - np.array([[3, 4], [5, 6]])) + cp.square(z - y[0, 0]) + cp.abs(z)
+    cost = (
+        cp.sum_squares(x - [1, 2]) + cp.sum_squares(y - np.array([[3, 4], [5, 6]])) + cp.square(z - y[0, 0]) + cp.abs(z)
+    )
     problem = minimise(cost, x[0] <= 5, z + x[1] <= 100)
     result = assert_solved_as_by_cvxpy(problem, {"pair": [y, x]})
     assert (result.nodes, result.edges) == (["pair", "x"], ["tie", "constraint1"])
