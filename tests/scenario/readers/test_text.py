@@ -57,7 +57,7 @@ def test_gzip_is_unpacked_within_the_limit(tmp_path):
         (bytes(64), "binary"),
         (b"PK\x03\x04rest", "Save the sheet as CSV"),
         (b"MATLAB 5.0 MAT-file", "savecase"),
-        (gzip.compress(TEXT.encode())[:-12], "damaged"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-12], "damaged"),
         (TEXT.encode("utf-16")[:-1], "UTF-16"),
     ],
     ids=["bytes", "zeros", "workbook", "mat", "cut gzip", "cut utf-16"],

@@ -115,7 +115,7 @@ def test_governors_that_need_care(machines_in, model, values, droop, lag):
 @pytest.mark.parametrize(
     "content",
     [
-        gzip.compress((CLASSICAL + GOVERNOR).encode()),
+        gzip.compress((CLASSICAL + GOVERNOR).encode(), mtime=0),
         (CLASSICAL + GOVERNOR).replace("\n", "\r\n").encode("utf-16"),
         "1,gencls,'1',0.45E+01,2.0D0/ it's a comment\n/\n1 , \"TGOV1 \" , 1\n.5d-1,0.5,1,,\n2,7,0,,,/",
         "/ A title\n@! IBUS 'GENCLS' ID H D\n# 1 'GENCLS' 1 9 9 /\n// 1 'GENCLS' 1 9 9 /\n" + CLASSICAL + GOVERNOR,

@@ -21,7 +21,7 @@ def test_rows_keep_their_order_and_lines_and_zero_is_no_value(machines_in, notes
 @pytest.mark.parametrize(
     "content",
     [
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         PLAIN.encode("utf-16"),
         "\ufeff" + PLAIN.replace("\n", "\r\n"),
         PLAIN.replace(",", ";").replace(".", ","),
