@@ -9,6 +9,7 @@ import signal
 from pathlib import Path
 
 import pytest
+from owners import free_address
 from support import ROOT, command, logged, start, wait_for
 from surface import surface
 
@@ -91,6 +92,14 @@ def test_stored_joined_sweep_gives_the_same_digests_for_the_points_that_it_lost(
     assert [run["summary"]["digest"] for run in whole.runs] == [run["summary"]["digest"] for run in old.runs]
 
 
+def test_stored_run_with_private_nodes_goes_on_with_the_outlines_that_it_had():
+    shutil.copytree(STORED / "checkpoint-2-private", "run")
+    address = free_address()
+    start("worker", "--connect", address, "--name", "w", "--private", "run/private.toml")
+    summary = saddlenet.resume("run", horizon=4.0, listen=address, wait=30).summary
+    assert (summary["resumed_from"], summary["objective"]) == (40, pytest.approx(13.701990689316162, rel=1e-9))
+
+
 def test_stored_recording_replays():
     assert (
         saddlenet.replay(STORED / "recording-1").summary["digest"]
@@ -101,5 +110,6 @@ def test_stored_recording_replays():
 def test_every_stored_run_is_resumed():
     assert {path.parent.relative_to(STORED).as_posix() for path in STORED.rglob("run.json")} == {
         *RESUMED,
+        "checkpoint-2-private",
         "recording-1",
     }

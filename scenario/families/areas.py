@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -60,6 +61,17 @@ def _pairs_in_a_file(path: Path, notes: list[Note]) -> list[tuple[Any, Any]]:
     return list(zip(table.text(bus_column), table.text(area_column), strict=True))
 
 
+def _check_spellings(names: set[str]) -> None:
+    """Raise an error if two names differ only in their case or their punctuation, and so may be meant as one area."""
+    spelt: dict[str, str] = {}
+    for name in sorted(names):
+        letters = "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
+        if spelt.setdefault(letters, name) != name:
+            raise _error(
+                f"The areas {spelt[letters]!r} and {name!r} are spelt almost alike. Use one name, or two clear ones."
+            )
+
+
 def _area_of_each_bus(pairs: list[tuple[Any, Any]], system: PowerSystem) -> dict[int, str]:
     """Return the areas by the numbers of the buses. Raise an error unless every bus in service has exactly one."""
     numbers = {str(int(bus)): int(bus) for bus in system.case.bus[:, BUS]}
@@ -67,12 +79,13 @@ def _area_of_each_bus(pairs: list[tuple[Any, Any]], system: PowerSystem) -> dict
     for written, area in pairs:
         bus = numbers.get(_name_of_area(str(written).strip().casefold().removeprefix("bus")))
         if bus is None:
-            raise _error(f"The case has no bus {written!r}. Give each area a list of the numbers of its buses.")
+            raise _error(f"The case has no bus {written!r}. Name each bus by its number.")
         name = _name_of_area(area)
         if not name:
             raise _error(f"The area of bus {bus} has no name. Give it one.")
         if areas.setdefault(bus, name) != name:
             raise _error(f"Bus {bus} is in two areas, {areas[bus]!r} and {name!r}. Keep one.")
+    _check_spellings(set(areas.values()))
     if missing := [str(bus) for bus in system.demand if bus not in areas]:
         raise _error(f"These buses are in no area: {some(missing)}. Give every bus one.")
     return areas

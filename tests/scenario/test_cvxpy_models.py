@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cvxpy_models import MODELS, duals_of, largest_gap, maximise, minimise, values_of
+from mixed_scenarios import mixed_scenario
 from scipy import sparse
 
 import saddlenet
@@ -47,6 +48,14 @@ def test_any_division_among_agents_gives_the_same_answer(name):
     pieces = [cp.vec(variable, order="F")[k] for variable in problem.variables() for k in range(variable.size)]
     result = assert_solved_as_by_cvxpy(problem, {f"agent{k}": pieces[k::3] for k in range(3)})
     assert result.nodes == ["agent0", "agent1", "agent2"]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_problem_of_a_random_mixture_has_its_optimum(seed):
+    problem = mixed_scenario(seed).final_problem()
+    value = problem.solve(cp.CLARABEL)
+    saddlenet.solve(problem, set={"run.max_steps": 50_000})
+    assert (problem.status, problem.value) == ("optimal", pytest.approx(value, rel=1e-4, abs=1e-4))
 
 
 def test_agents_keep_their_names_and_their_variables_come_first():

@@ -189,3 +189,31 @@ def test_delay_switches(links, late):
     heard = np.diff(saddlenet.run(scenario).dataset("prices")[:, 0, 0]) / 1e-11
     lag = np.arange(190) / 100 - heard
     assert lag[[80, 180]] == pytest.approx([0.1 * ("delay" in links), late], abs=0.015)
+
+
+@pytest.mark.parametrize("form", ["entries", "scipy"])
+def test_a_sparse_param_gives_what_the_dense_one_does(form):
+    from scipy import sparse
+
+    matrix = (sparse.random(70, 60, density=0.05, random_state=0) + sparse.eye(70, 60)).tocoo()
+    entries = {"shape": [70, 60], "rows": matrix.row, "columns": matrix.col, "values": matrix.data}
+
+    def theta(given):
+        node = {"dim": 60, "cost": "sum_squares(A@x - 1) + sum(A.T[0])*x[0]", "params": {"A": given}}
+        coupling = {"terms": {"a": "A"}, "constraint": "w <= 0.9", "params": {"A": given}}
+        scenario = {"network": {"nodes": ["a"]}, "node": {"a": node}, "coupling": {"c": coupling}}
+        saddlenet.run(scenario, set={"run": {"step": 0.02, "horizon": 2.0}}, out="run", force=True)
+        return saddlenet.run("run/scenario.toml").theta[-1]
+
+    np.testing.assert_allclose(theta(entries if form == "entries" else matrix), theta(matrix.toarray()), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("changed", "words"),
+    [({"shape": [2]}, "two whole numbers"), ({"rows": [0]}, "one of each"), ({"columns": [0, 2]}, "from 0 to 1")],
+)
+def test_a_bad_sparse_param_is_refused(changed, words):
+    given = {"shape": [2, 2], "rows": [0, 1], "columns": [0, 1], "values": [1.0, 2.0]} | changed
+    node = {"dim": 2, "cost": "sum_squares(A@x)", "params": {"A": given}}
+    with pytest.raises(saddlenet.ScenarioError, match=words):
+        saddlenet.run({"network": {"nodes": ["a"]}, "node": {"a": node}})

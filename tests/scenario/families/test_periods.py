@@ -100,6 +100,7 @@ def test_the_report_and_the_export_go_by_hour():
         ({"problem.kind": "frequency"}, "does not take this key"),
         ({"problem.areas": {"a": [10, 20]}}, "in no area: 30, 40, 50"),
         ({"problem.areas": {"a": [10, 20, 30], "b": [30, 40, 50, 60]}}, "Bus 30 is in two areas"),
+        ({"problem.areas": {"a": [10, 20, 30], "A": [40, 50, 60]}}, "spelt almost alike"),
         ({"problem.areas": {"a": [11]}}, "no bus 11"),
         ({"problem.areas": "case", "placement": {"a": ["gen1"]}}, "Keep one of the two"),
         ({"problem.case": {"bus": [[1, 3, 0, 0, 0]]}}, "problem.case: gen is missing"),
