@@ -4,26 +4,20 @@ from __future__ import annotations
 
 import importlib.util
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..scenario.document.scenario import Scenario
 from ..scenario.errors import ScenarioError
 from .result import Result
 from .run import run
 
-if TYPE_CHECKING:
-    from ..scenario.cvxpy_models.translation import Translation
-
 # A run that has diverged has one of these words in its reason if it knows the cause. They are CVXPY's statuses too.
 _CAUSES = ("infeasible", "unbounded")
 
 
-def _translated(problem: Any, agents: Mapping[str, Any] | None) -> Translation:
+def _require_cvxpy() -> None:
     if importlib.util.find_spec("cvxpy") is None:
         raise ScenarioError("This needs CVXPY, which is not installed. Install it with `pip install cvxpy`.")
-    from ..scenario.cvxpy_models.translation import Translation
-
-    return Translation(problem, agents)
 
 
 def from_cvxpy(problem: Any, agents: Mapping[str, Any] | None = None) -> Scenario:
@@ -52,7 +46,10 @@ def from_cvxpy(problem: Any, agents: Mapping[str, Any] | None = None) -> Scenari
         >>> result.nodes, result.edges, result.theta[-1, :, 0].round(3).tolist()
         (['x', 'y'], ['constraint0'], [3.0, 1.0])
     """
-    return _translated(problem, agents).scenario
+    _require_cvxpy()
+    from ..scenario.cvxpy_models.translation import Translation
+
+    return Translation(problem, agents).scenario
 
 
 def solve(problem: Any, agents: Mapping[str, Any] | None = None, **options: Any) -> Result:
@@ -71,7 +68,8 @@ def solve(problem: Any, agents: Mapping[str, Any] | None = None, **options: Any)
         The run's `Result`.
 
     Raises:
-        ScenarioError: As `from_cvxpy` and `run` do.
+        ScenarioError: As `from_cvxpy` and `run` do. That includes a problem which is seen to be infeasible before it is
+            run, whose status is set all the same.
 
     Example:
         >>> import cvxpy as cp
@@ -82,12 +80,20 @@ def solve(problem: Any, agents: Mapping[str, Any] | None = None, **options: Any)
         >>> print(problem.status, f"{x.value:.3f} {y.value:.3f} {budget.dual_value:.3f}")
         optimal 1.000 3.000 1.000
     """
-    translation = _translated(problem, agents)
+    _require_cvxpy()
+    from ..scenario.cvxpy_models.refusals import PlainlyInfeasible
+    from ..scenario.cvxpy_models.translation import Translation, give_back_nothing
+
+    try:
+        translation = Translation(problem, agents)
+    except PlainlyInfeasible:
+        give_back_nothing(problem, "infeasible")
+        raise
     result = run(translation.scenario, **options)
     summary = result.summary
     if summary["status"] in ("diverged", "failed"):
         causes = [cause for cause in _CAUSES if cause in summary["reason"]]
-        translation.give_back_nothing(causes[0] if len(causes) == 1 else "solver_error")
+        give_back_nothing(problem, causes[0] if len(causes) == 1 else "solver_error")
         return result
     translation.give_back(
         "optimal" if summary["status"] == "converged" else "user_limit",

@@ -239,6 +239,8 @@ class _Joiner:
             results.write(folder)
         except OSError as error:
             raise RunFailure(f"This worker's results cannot be written to {folder}: {error.strerror}.") from None
+        if results.status == "diverged":
+            self._log("warning", "the run has diverged, so its results are of no use")
         if orphaned:
             self._log("warning", f"the orchestrator was lost, and this worker's own results are in {folder}")
         else:

@@ -91,5 +91,5 @@ class BlindLoop:
     def run(self, interrupted: Callable[[], bool]) -> Ending:
         """Step to the end, have the workers store their results, and return why the run has ended."""
         ending = self._step_to_the_end(interrupted)
-        self._backend.ask([EndBlindly()] * len(self._backend.workers), Done)
+        self._backend.ask([EndBlindly(ending.fault is not None)] * len(self._backend.workers), Done)
         return ending

@@ -14,7 +14,14 @@ from ..planning.plan import Plan
 from ..results.progress import Progress
 from ..results.samples import Samples
 from ..verdict.arrival import Arrival
-from ..verdict.blow_up import advice_on_the_step, network_pumps, overflow_ahead, resolved_growth, step_is_too_long
+from ..verdict.blow_up import (
+    OR_HAVE_ONE_CHOSEN,
+    advice_on_the_step,
+    network_pumps,
+    overflow_ahead,
+    resolved_growth,
+    step_is_too_long,
+)
 from ..verdict.convergence import Convergence
 from ..verdict.diagnosis import Diagnosis
 from ..verdict.ending import Ending
@@ -326,7 +333,8 @@ def _explain_arrival(plan: Plan, ending: Ending, samples: Samples, step: int, en
 def explain_blind(plan: Plan, ending: Ending, progress: Progress) -> tuple[str, str]:
     """Return the status and the reason of a run of which the orchestrator has no samples."""
     if ending.why != "horizon":
-        return explain(plan, ending, Samples(plan.layout.size), progress, None)
+        status, reason = explain(plan, ending, Samples(plan.layout.size), progress, None)
+        return status, reason.replace(OR_HAVE_ONE_CHOSEN, "")
     return "finished", (
         f"Reached the horizon t = {plan.schedule.time(progress.step):.6g}. The run was blind, so it is not known here "
         "whether it has converged. Each worker has its own results."

@@ -20,6 +20,8 @@ from .concavity import function_holders
 
 # A state this many times the largest number that the start suggests has blown up.
 BLOW_UP = 1e9
+# This ends the advice on a step that is too long. It does not suit a blind run, which must be given a step.
+OR_HAVE_ONE_CHOSEN = "; leave it out to have one chosen"
 # A constant of a plant from this size on is taken for a limit that is never reached.
 _STANDS_FOR_INFINITY = 1e30
 # RK4 is stable while the step times the fastest rate is below about 2.8.
@@ -117,7 +119,7 @@ def advice_on_the_step(plan: Plan, step: float) -> str:
     if plan.run.driven:
         # Such a run always has a fixed step, which suits its start and may be too long for what the program set later.
         return f"A smaller `step` than {step:g} may help."
-    return f"A smaller `step` than {step:g} may help; leave it out to have one chosen."
+    return f"A smaller `step` than {step:g} may help{OR_HAVE_ONE_CHOSEN}."
 
 
 def resolved_growth(plan: Plan, samples: Samples, progress: Progress) -> bool:

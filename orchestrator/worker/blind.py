@@ -33,7 +33,7 @@ class Blind:
         """Bring the results up to the present step, in case the run goes no further, and return any fault."""
         fault = self._simulator.inspect()
         self.results.close(self._simulator.step, self._simulator.complete_record())
-        self.results.end(fault)
+        self.results.end(diverged=fault is not None)
         return Health(fault)
 
     def begin(self) -> Health:

@@ -18,7 +18,6 @@ from ...agents.optimum import Optimum
 from ...agents.paper.intervals import since
 from ...agents.record import Layout, Record
 from ...numerics.arrays import NO_INTS, Floats, Ints, Mask
-from ..engine.faults import Fault
 from ..results.atomic import drafted, make_folder
 from ..results.closed_epoch import padded
 from ..results.folder import SUMMARY, write_json
@@ -67,7 +66,7 @@ class OwnResults:
         self._outputs = load.part.model.outputs(keeping.epigraphs)
         self._curves: list[dict[str, Floats]] = []  # the times and the outputs of each batch of samples
         self._spells: list[_Spell] = []
-        self._fault: Fault | None = None
+        self._diverged = False
 
     # Following the run.
 
@@ -87,9 +86,9 @@ class OwnResults:
         if self._spells:
             self._spells[-1].end = _Moment(step, record.copy())
 
-    def end(self, fault: Fault | None) -> None:
-        """Note the fault that has ended the run, if any has."""
-        self._fault = fault
+    def end(self, diverged: bool) -> None:
+        """Note whether a fault has ended the run."""
+        self._diverged = diverged
 
     @property
     def ended(self) -> bool:
@@ -151,8 +150,9 @@ class OwnResults:
         rows = _by_name(names, np.column_stack(list(books.values())), np.full(len(names), len(books)))
         return {name: dict(zip(books, row, strict=True)) for name, row in rows.items()}
 
-    def _status(self) -> str:
-        if self._fault:
+    @property
+    def status(self) -> str:
+        if self._diverged:
             return "diverged"
         return "finished" if self._last.step == self._keeping.steps else "interrupted"
 
@@ -197,7 +197,7 @@ class OwnResults:
             "format": FORMAT,
             "run": self._load.run,
             "worker": self._keeping.workers[self._load.worker],
-            "status": self._status(),
+            "status": self.status,
             "time": self._time(self._last.step),
             **self._final_outputs(),
             "objective": self._objective(),

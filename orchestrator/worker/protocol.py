@@ -164,6 +164,8 @@ class AdvanceBlindly:
 class EndBlindly:
     """Store the results that have been kept."""
 
+    diverged: bool  # whether any worker has had a fault
+
 
 @dataclass(frozen=True)
 class Survive:

@@ -331,7 +331,7 @@ class Surviving(FreeRunning):
         reply = self.run_free(self._request.run, self._host, self._report, self._hear_orchestrator)
         simulator = self._host.simulator
         self.results.close(simulator.step, simulator.complete_record())
-        self.results.end(simulator.fault)
+        self.results.end(diverged=simulator.fault is not None)
         while self._reports.unacknowledged and self._channel.in_touch(self._request.timeout):
             time.sleep(_POLL_SECONDS)
             self._hear_orchestrator()

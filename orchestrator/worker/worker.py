@@ -114,7 +114,7 @@ class Worker:
     def handle(self, request: Request) -> Reply | Failure:
         """Carry out a request and return its reply, or a `Failure` that tells of any exception."""
         if self._only_blind and not isinstance(request, BlindRequest):
-            return Failure("takes part only in a run with --blind, and was asked for its numbers")
+            return Failure("takes part only in a run with --blind, so add that to this command. It refused to go on")
         try:
             return self.answer(request)
         except Cancelled:
@@ -166,7 +166,9 @@ class Worker:
                 assert self._blind
                 return self._blind.advance(request)
             case EndBlindly():
-                if self.results and self._folder:
+                assert self.results
+                self.results.end(request.diverged)
+                if self._folder:
                     self.results.write(self._folder)
                 return Done()
             case Save():

@@ -18,10 +18,9 @@ import numpy as np
 from scipy import sparse
 
 from ...numerics.arrays import NO_INTS, Floats, Ints, spans, starts
-from ..errors import ScenarioError
 from .atoms import EXPONENTIAL, RELATIVE_ENTROPY, Rewriter, column_of
 from .flat import NO_ORIGIN, Affine, Bounds, FlatModel, Function, Linear, Terms, grouped, interleaved
-from .refusals import described, refusal
+from .refusals import PlainlyInfeasible, described, refusal
 
 _CONES = (cvxpy.constraints.SOC, cvxpy.constraints.ExpCone)
 _ROWS_OF_AN_EXPONENTIAL_CONE = 3
@@ -208,7 +207,7 @@ class _Flattener:
             if origin != NO_ORIGIN:
                 number = int(constraint_of_dual[origin])
                 culprit = f"no value of the variables can meet {described(number, self._problem.constraints[number])}"
-            raise ScenarioError(f"The problem is infeasible: {culprit}.")
+            raise PlainlyInfeasible(f"The problem is infeasible: {culprit}.")
         return linear.only(np.flatnonzero(~is_settled))
 
 

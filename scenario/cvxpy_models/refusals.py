@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import cvxpy
+import numpy as np
 from cvxpy.atoms import PSD_ATOMS
+from scipy import sparse
 
 from ..errors import ScenarioError
 
@@ -23,6 +25,10 @@ _REFUSED_ATTRIBUTES = {
     "hermitian": "complex",
 }
 _LONGEST_QUOTE = 70
+
+
+class PlainlyInfeasible(ScenarioError):
+    """The problem can be seen to be infeasible without a run."""
 
 
 def refusal(problem: str) -> ScenarioError:
@@ -47,6 +53,9 @@ def _check_leaves(problem: Any) -> None:
             raise ScenarioError(f"The parameter {parameter.name()} has no value. Set its `value` first.")
     if any(leaf.is_complex() for leaf in (*problem.parameters(), *problem.constants())):
         raise refusal("The model has complex numbers.")
+    for leaf in (*problem.parameters(), *problem.constants()):
+        if np.isnan(leaf.value.tocoo().data if sparse.issparse(leaf.value) else leaf.value).any():
+            raise ScenarioError(f"The model's data of shape {leaf.shape} holds NaN. Give it a number.")
 
 
 def _check_constraints(problem: Any) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import optimize, sparse
 
 from ...numerics.arrays import Floats, Mask, add_by
-from ..errors import ScenarioError
 from .flat import Affine, FlatModel
+from .refusals import PlainlyInfeasible
 
 _SCALING_ROUNDS = 10
 
@@ -63,7 +63,7 @@ def _move_inside(arguments: Affine, start: Floats) -> None:
         bounds=[(None, None)] * len(columns) + [(None, 1.0)],
     )
     if not found.success or found.x[-1] <= 0:
-        raise ScenarioError(
+        raise PlainlyInfeasible(
             "The problem is infeasible: the arguments of its logs and entropies cannot all be positive."
         )
     start[columns] = found.x[:-1]

@@ -134,20 +134,21 @@ class Translation:
             self._problem.unpack(Solution(status, None, values, {}, {}))
         if objective is not None and not np.isfinite(self._problem.value):
             # The same rounding can leave the domain of an atom such as sqrt, where CVXPY finds no value.
-            self._problem._value = self._sign * objective
+            self._problem._value = _sign_of(self._problem) * objective
 
         duals = self._duals(multipliers, prices)
         for dual_variable, places, sign in self._flattened.duals:
             value = sign * duals[places].reshape(dual_variable.shape, order="F")
             dual_variable.save_value(None if np.isnan(value).any() else value)
 
-    @property
-    def _sign(self) -> float:
-        return 1.0 if isinstance(self._problem.objective, cvxpy.Minimize) else -1.0
 
-    def give_back_nothing(self, status: str) -> None:
-        """Set the status of a problem that has no answer, and clear any values that an earlier solve has left."""
-        value = {cvxpy.INFEASIBLE: self._sign * np.inf, cvxpy.UNBOUNDED: -self._sign * np.inf}.get(status)
-        self._problem.unpack(Solution(cvxpy.INFEASIBLE, value, {}, {}, {}))
-        # `unpack` would not take the status of an error.
-        self._problem._status = status
+def _sign_of(problem: Any) -> float:
+    return 1.0 if isinstance(problem.objective, cvxpy.Minimize) else -1.0
+
+
+def give_back_nothing(problem: Any, status: str) -> None:
+    """Set the status of a problem that has no answer, and clear any values that an earlier solve has left."""
+    value = {cvxpy.INFEASIBLE: _sign_of(problem) * np.inf, cvxpy.UNBOUNDED: -_sign_of(problem) * np.inf}.get(status)
+    problem.unpack(Solution(cvxpy.INFEASIBLE, value, {}, {}, {}))
+    # `unpack` would not take the status of an error.
+    problem._status = status

@@ -300,17 +300,17 @@ class ProblemTable(Table):
         "Dispatch, dc-opf and frequency: the path of a MATPOWER case, or a table of its fields."
     )
     load: Param | None = key(
-        "The same: a factor on every bus's demand: a number, an expression in `t`, a series, or one for each period."
+        "A factor on every bus's demand: a number, an expression in `t`, a series, or one for each period."
     )
     periods: Annotated[int, Field(ge=1, le=MAX_PERIODS)] | None = key(
-        f"Dispatch and dc-opf: the number of periods of an hour, from 1 to {MAX_PERIODS:,}."
+        f"Dispatch and dc-opf: the periods of an hour, a whole number from 1 to {MAX_PERIODS:,}."
     )
-    ramp: NonNegative | None = key("The same: the share of PMAX, 0 or more, by which a unit may change in a period.")
+    ramp: NonNegative | None = key("One number, 0 or more: the share of PMAX by which a unit may change in a period.")
     storage: Annotated[list[StoreTable], Field(max_length=MAX_STORES)] | None = key(
-        "The same: a list of stores, each a table with `bus`, `mw`, `mwh` and `efficiency`."
+        "A list of stores, such as [{ bus = 4, mw = 20, mwh = 80 }]. Each may have an `efficiency` too."
     )
     areas: str | dict[str, Name | list[Name]] | None = key(
-        'The same: a worker for each area. "case", a table from areas to lists of buses, or a file of buses and areas.'
+        'A worker for each area of a grid: "case", a table from areas to lists of buses, or a file of buses and areas.'
     )
     convention: Literal["matpower", "powermodels"] = key('Dc-opf: "matpower" (default) or "powermodels".', "matpower")
     machines: str | None = key("Frequency: the path of a table of machines, or of a PSS/E .dyr file.")

@@ -6,11 +6,14 @@ from dataclasses import dataclass, replace
 
 from ..document.scenario import Scenario
 from ..document.schema import ProblemTable
-from ..notes import Note
+from ..notes import Kind, Note
 from .areas import placement_by_area
 from .family import Blame, Family, with_agents
 from .periods import Agents, Answer, Periods, check_periods_are_given
 from .power_system import PowerSystem
+
+# A unit that can both draw and give its PMAX changes by at most this many times its PMAX.
+_WIDEST_SWING = 2
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,12 @@ def grid_family(
     bus_of = {block.name: unit.bus for unit in system.units for block in unit.blocks} | one.first_bus
     if table.periods:
         periods = Periods(system, table, table.periods)
+        if not (scenario.tables.node or scenario.tables.edge or scenario.tables.event):
+            periods.check_demand(table.load)  # Those tables may change the limits and the demands.
+        if table.ramp is not None:
+            system.remind("The `ramp` may be too small for the changes of the load from one period to the next.")
+            if table.ramp > _WIDEST_SWING:
+                notes.append(Note(Kind.IGNORED, f"`ramp` is a share of PMAX and not MW, so {table.ramp:g} is no limit"))
         nodes, couplings = periods.spread(nodes, couplings)
         answer = periods.answer(answer, len(one.nodes))
         blame = blame and periods.blame(blame)

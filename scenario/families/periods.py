@@ -35,6 +35,8 @@ _STORE_CONSTRAINTS = [
     "energy[-1] == mwh/2",
 ]
 _STORE_CONSTRAINTS_BETWEEN_PERIODS = ["diff(energy) == stored[1:]", "0 <= energy[:-1] <= mwh"]
+# Rounding may put a demand outside what can be given by this share of it.
+_DEMAND_TOLERANCE = 1e-9
 # These entries of an answer are about all the periods together.
 _OF_ALL_PERIODS = ("cost", "unique_prices")
 
@@ -54,6 +56,25 @@ class Periods:
         self._count = count
         self._ramp = table.ramp
         self.stores = {f"store{number}": store for number, store in enumerate(table.storage or (), 1)}
+
+    def check_demand(self, load: Any) -> None:
+        """Raise an error if, in some period, the demand is plainly outside what generators and stores can give."""
+        if not (isinstance(load, list) and all(isinstance(factor, int | float) for factor in load)):
+            return
+        system = self._system
+        wanted = np.array(load) * sum(system.demand.values()) - sum(system.fixed.values())
+        of_stores = sum(store.mw for store in self.stores.values())
+        short = wanted - sum(block.high for block in system.blocks) - of_stores
+        spare = sum(block.low for block in system.blocks) - of_stores - wanted
+        for gap, words in (
+            (short, "exceeds what the generators and stores can give"),
+            (spare, "is below the least output"),
+        ):
+            if (gap > _DEMAND_TOLERANCE * np.abs(wanted)).any():
+                period = int(gap.argmax())
+                problem = f"The plan is infeasible: in period {period + 1}, the demand {words} by {gap[period]:g} MW."
+                remedy = "Each number of `load` is a factor on the case's demand, such as 0.8."
+                raise ScenarioError(f"{problem} {remedy}", key="problem.load")
 
     # The agents.
 

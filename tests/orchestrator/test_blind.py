@@ -132,7 +132,7 @@ def test_a_run_that_diverges_names_the_agent():
         "ring", set={"run.step": 3.0, "run.horizon": 3000.0}, workers=2, blind=True, out="run"
     ).summary
     assert summary["status"] == "diverged" and repr(summary["fault"]["agent"]) in summary["reason"]
-    assert "diverged" in {each["status"] for each in own_summaries()}
+    assert {each["status"] for each in own_summaries()} == {"diverged"} and "leave it out" not in summary["reason"]
 
 
 @pytest.mark.posix

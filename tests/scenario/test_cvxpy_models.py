@@ -109,6 +109,13 @@ def test_the_status_says_how_the_run_ended():
         x.value = np.ones(2)
         saddlenet.solve(problem, log_level="error")
         assert (problem.status, problem.value, x.value) == (status, value, None)
+    cap = cp.Parameter(value=2.0)
+    problem = minimise(y**2, y >= 1, cap <= 3)
+    saddlenet.solve(problem)
+    cap.value = 4.0
+    with pytest.raises(saddlenet.ScenarioError, match=r"can meet constraints\[1\]"):
+        saddlenet.solve(problem)
+    assert (problem.status, y.value) == ("infeasible", None)
     problem = minimise(cp.sum_squares(x - 1))
     saddlenet.solve(problem, set={"run.horizon": 0.1})
     assert problem.status == "user_limit" and 0 < x.value[0] < 0.5
@@ -140,6 +147,7 @@ SQUARES = minimise(cp.sum_squares(X))
         (minimise(cp.Parameter(name="p") * X[0]), None, "p has no value"),
         (minimise(X[0], X >= 0, 0 * X[0] >= 1), None, r"can meet constraints\[1\]"),
         (minimise(-cp.log(X[0] - X[1]) - cp.log(X[1] - X[0])), None, "cannot all be positive"),
+        (minimise(X[0], np.array([1, np.nan]) <= X), None, "holds NaN"),
         (minimise(0), None, "no variables"),
         ("paper", None, "needs a cvxpy.Problem"),
         (SQUARES, [X], "Give a dict"),

@@ -94,6 +94,7 @@ def test_the_report_and_the_export_go_by_hour():
         ({"problem.load": [[1.0]] * 24}, "matrix of shape"),
         ({"problem.periods": None, "problem.ramp": None, "problem.storage": None}, "add periods = 24"),
         ({"problem.periods": None, "problem.load": None}, "Add `periods`"),
+        ({"problem.load.5": 3.0}, "in period 6, the demand exceeds what the generators and stores can give"),
         ({"problem.periods": 10_001}, "from 1 to 10,000"),
         ({"problem.storage.0.bus": 41}, "no bus 41"),
         ({"problem.storage.0.efficiency": 95}, "at most 1"),
