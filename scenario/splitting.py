@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics.arrays import Ints
+from ..numerics.sparse import Sparse
 from .building.nodes import key_of
 from .building.problem import Problem
 from .building.statement import Statement, build_statement
@@ -130,9 +131,8 @@ def _as_written(name: str, value: Any, node: int, place: int) -> Any:
         raise ScenarioError(f"{name} {why}, which a private node cannot. Use a constant, or move it to a coupling.")
     if isinstance(value, Definition):
         return _with_index(value.text, node)
-    if isinstance(value, tuple):
-        height, width, row, column, entries = value
-        return sparse_form((height, width), row, column, entries)
+    if isinstance(value, Sparse):
+        return sparse_form((value.height, value.width), value.row, value.column, value.value)
     own = np.asarray(value)[place if len(value) > 1 else 0, ...]
     return own.astype(bool) if are_truths(value) and own.ndim else own
 

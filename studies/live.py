@@ -37,6 +37,9 @@ class RunEnded(RuntimeError):
         diverged
     """
 
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+
 
 class _Reader:
     """Reads the tables of the whole network from the records of one epoch, in which some agents may be absent."""

@@ -47,6 +47,10 @@ def column_of(expression: Any) -> Any:
     return cvxpy.reshape(expression, (expression.size,), order="F")
 
 
+def _broadcast(expression: Any, shape: tuple[int, ...]) -> Any:
+    return expression if expression.shape == shape else cvxpy.multiply(expression, np.ones(shape))
+
+
 def _kind(expression: Any) -> str:
     """Return the name of an atom's class, in a form that is the same in all versions of CVXPY."""
     return type(expression).__name__.lower().removesuffix("approx").removesuffix("atom")
@@ -202,9 +206,8 @@ class Rewriter:
         return argument if axis % 2 else argument.T
 
     def _elementwise(self, function: Function, atom: Any, arguments: list[Any] | None = None) -> Any:
-        # Adding zeros broadcasts an argument to the atom's shape.
-        zeros = np.zeros(atom.shape)
-        columns = [column_of(self._affine_for(each) + zeros) for each in arguments or atom.args]
+        affine = map(self._affine_for, arguments or atom.args)
+        columns = [column_of(_broadcast(each, atom.shape)) for each in affine]
         return self._take_out(function, cvxpy.vstack(columns).T, atom)
 
     def _take_out(self, function: Function, arguments: Any, atom: Any) -> Any:

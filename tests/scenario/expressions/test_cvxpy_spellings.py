@@ -7,6 +7,8 @@ import pytest
 import saddlenet
 from saddlenet.scenario.expressions.lowering import constant
 
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
 RANDOM = np.random.default_rng(3)
 PARAMS = {
     "M": RANDOM.normal(size=(2, 3)),
