@@ -60,7 +60,7 @@ def test_with_given_gains_the_parts_have_the_bits_of_the_whole():
     assert parts.summary["digest"] == saddlenet.run(scenario).summary["digest"]
 
 
-@pytest.mark.parametrize("example", ["opf", "day", "dispatch"])
+@pytest.mark.parametrize("example", ["opf", "day-ahead", "dispatch"])
 def test_a_grid_is_written_out_and_its_shared_part_does_not_depend_on_the_costs(example):
     scenario = saddlenet.Scenario(example, {"problem.areas": AREAS})
     written = split(scenario)

@@ -290,15 +290,19 @@ def test_mistake_in_a_private_file_is_shown_only_to_its_owner(job, tmp_path):
     assert "hidden_name" in finish(alice, 2)
 
 
-def test_private_node_may_have_an_equality_but_no_kink(job, tmp_path):
+def test_private_node_may_have_an_equality_or_a_kink_but_cannot_vary(job, tmp_path):
     (tmp_path / "alice.toml").write_text('[node.v1]\ncost = "x^2"\nconstraints = ["x <= 5", "2*x == 3"]\n')
     hub, *_ = job.hub(), job.worker("alice"), job.worker("bob")
     assert finish(hub)["theta"]["v3"] == pytest.approx([1.5], abs=1e-4)
 
-    (tmp_path / "alice.toml").write_text('[node.v1]\ncost = "abs(x)"\n')
+    (tmp_path / "alice.toml").write_text('[node.v1]\ncost = "5*abs(x - 2)"\n')
+    hub, *_ = job.hub("run", "public.toml", "--no-save"), job.worker("alice"), job.worker("bob")
+    assert finish(hub)["theta"]["v3"] == pytest.approx([2.0], abs=1e-4)
+
+    (tmp_path / "alice.toml").write_text('[node.v1]\ncost = "(x - t)^2"\n')
     hub, alice, _ = job.hub("run", "public.toml", "--no-save"), job.worker("alice"), job.worker("bob")
     assert "alice" in finish(hub, 4)["reason"]
-    assert "cannot have kinks" in finish(alice, 2)
+    assert "cannot vary in time" in finish(alice, 2)
 
 
 def test_a_rule_travels_to_workers_that_keep_their_costs(job, tmp_path):

@@ -14,7 +14,7 @@ from support import logged
 import saddlenet
 from saddlenet.scenario.building.problem import build
 
-DAY = saddlenet.Scenario("day")
+DAY = saddlenet.Scenario("day-ahead")
 
 
 def grid(case, kind="dc-opf", **keys):
