@@ -73,11 +73,7 @@ def _private_files(owner: str, tables: Mapping[str, Any]) -> dict[str, bytes]:
 
 def _outlines_of(problem: Problem, tables: Mapping[str, Any]) -> dict[str, Outline]:
     """Return the outlines that the workers will give of these tables, or raise the error that one would meet."""
-    first_column = problem.model.node_start
-    starts = {}
-    for name in tables:
-        node = problem.nodes.find(name, "node", None)
-        starts[name] = problem.model.start[first_column[node] :][: problem.epigraphs.own_dim[node]]
+    starts = {name: problem.start_of(problem.nodes.find(name, "node", None)) for name in tables}
     nodes = PrivateNodes(Scenario({"node": tables}))
     outlines = nodes.outline(starts)
     if nodes.error:

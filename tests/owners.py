@@ -1,11 +1,10 @@
 """Runs a scenario that `saddlenet split` has divided, with the hub in this process and the workers on loopback."""
 
 import json
-import socket
 from pathlib import Path
 
 import tomli_w
-from support import command_json, start
+from support import command_json, free_port, start
 
 import saddlenet
 
@@ -16,9 +15,7 @@ def split(scenario, folder="owners"):
 
 
 def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    return f"tcp://127.0.0.1:{free_port()}"
 
 
 def run_together(written, *worker_options, status=0, **options):

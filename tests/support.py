@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -97,9 +98,21 @@ def assert_same(one, other):
         np.testing.assert_array_equal(one.dataset(name), other.dataset(name))
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 def assert_resumes_after_a_kill(scenario, horizon):
-    """Kill a run on two workers after its first checkpoint, and check that it resumes to the undisturbed digest."""
-    arguments = ["run", scenario, "--set", f"run.horizon={horizon}", "--set", f"run.sample={horizon / 10}"]
+    killed_and_resumed("run", scenario, "--set", f"run.horizon={horizon}", "--set", f"run.sample={horizon / 10}")
+
+
+def killed_and_resumed(*arguments):
+    """Kill a run on two workers after its first checkpoint, and check that it resumes to the undisturbed digest.
+
+    Return the summaries of the resumed run and of the undisturbed run.
+    """
     run = start(*arguments, "--workers", 2, "--checkpoint-every", 0.01, "--out", "run")
     wait_for(lambda: logged("run", "checkpoint"))
     run.send_signal(signal.SIGKILL)
@@ -107,6 +120,7 @@ def assert_resumes_after_a_kill(scenario, horizon):
     resumed, whole = command_json("resume", "run"), command_json(*arguments, "--no-save")
     assert 0 < resumed["resumed_from"] < whole["steps"]
     assert resumed["digest"] == whole["digest"]
+    return resumed, whole
 
 
 def interrupted_after(time, scenario, **options):

@@ -8,9 +8,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-
-import numpy as np
 
 from ...scenario.errors import ScenarioError
 from ..planning.plan import Plan
@@ -18,7 +15,7 @@ from ..results.progress import Progress
 from ..verdict.blow_up import limit_without_a_record
 from ..verdict.ending import Ending
 from ..worker.protocol import AdvanceBlindly, BeginBlindly, Done, EndBlindly, Health
-from .lockstep import Pace, first_window, most_samples_in_a_window
+from .lockstep import Pace, first_window, next_window
 from .scatter_gather import ScatterGather
 
 
@@ -32,7 +29,7 @@ def check_can_be_blind(plan: Plan) -> None:
 
 
 class BlindLoop:
-    """Takes workers that have been loaded from t = 0 to the horizon."""
+    """Steps the workers of a blind run from t = 0 to the horizon. `group` has already loaded them with their agents."""
 
     def __init__(self, group: ScatterGather, progress: Progress) -> None:
         self._group = group
@@ -45,11 +42,7 @@ class BlindLoop:
     def _ending_after(self, requests: Iterable[BeginBlindly | AdvanceBlindly]) -> Ending | None:
         """Send the workers these requests, and return the ending for the earliest fault that any of them has."""
         replies = enumerate(self._backend.ask(requests, Health))
-        faults = [
-            replace(reply.fault, agent=self._group.agent(worker, reply.fault.agent))
-            for worker, reply in replies
-            if reply.fault
-        ]
+        faults = [self._group.fault_in_the_plan(worker, reply.fault) for worker, reply in replies if reply.fault]
         return Ending("fault", min(faults)) if faults else None
 
     def _begin(self) -> Ending | None:
@@ -63,12 +56,8 @@ class BlindLoop:
         if step == schedule.steps - 1:
             # The last step may be shorter than the others, and always ends with a sample.
             return AdvanceBlindly(schedule.steps, (schedule.steps,), schedule.last_length)
-        # Workers exchange their delayed messages every so many steps, and a window should not cut that short.
-        stride = max(self._group.lookahead, 1)
-        last = min(schedule.steps - 1, step + stride * int(np.ceil(self._pace.steps / stride)))
-        most_marks = most_samples_in_a_window(self._plan)
-        marks = schedule.samples.within(step, last, most_marks)
-        return AdvanceBlindly(marks[-1] if len(marks) == most_marks else last, tuple(marks), schedule.step)
+        last, marks = next_window(self._group, self._plan, self._pace, step, schedule.steps - 1)
+        return AdvanceBlindly(last, tuple(marks), schedule.step)
 
     def _step_to_the_end(self, interrupted: Callable[[], bool]) -> Ending:
         schedule = self._plan.schedule

@@ -58,8 +58,18 @@ def first_window(group: ScatterGather) -> int:
     return max(1, int(_FIRST_WINDOW_SECONDS / seconds))
 
 
-def most_samples_in_a_window(plan: Plan) -> int:
-    return max(1, _WINDOW_BYTES // (8 * plan.layout.size))
+def next_window(group: ScatterGather, plan: Plan, pace: Pace, step: int, until: int) -> tuple[int, list[int]]:
+    """Return the step at which a window that begins at `step` ends, and the steps of the samples within that window.
+
+    The window ends at `until` at the latest.
+    """
+    # Workers exchange their delayed messages every so many steps, and a window should not cut that short.
+    stride = max(group.lookahead, 1)
+    strides = (pace.steps + stride - 1) // stride
+    last = min(until, step + strides * stride)
+    most_marks = max(1, _WINDOW_BYTES // (8 * plan.layout.size))
+    marks = plan.schedule.samples.within(step, last, most_marks)
+    return (marks[-1] if len(marks) == most_marks else last), marks
 
 
 class LockStepClock(Clock):
@@ -75,17 +85,11 @@ class LockStepClock(Clock):
         state = self._state
         schedule = state.schedule
         step = state.progress.step
-        # Workers exchange their delayed messages every so many steps, and a window should not cut that short.
-        stride = max(self.group.lookahead, 1)
-        strides = (self._pace.steps + stride - 1) // stride
-        last = min(until, step + strides * stride)
+        latest = until
         if schedule.ends_short and step < schedule.steps - 1:
             # A last step that is shorter than the others has a window of its own.
-            last = min(last, schedule.steps - 1)
-        most_marks = most_samples_in_a_window(state.plan)
-        marks = schedule.samples.within(step, last, most_marks)
-        if len(marks) == most_marks:
-            last = marks[-1]
+            latest = min(until, schedule.steps - 1)
+        last, marks = next_window(self.group, state.plan, self._pace, step, latest)
         if estimate and last == until - 1:
             # An estimate may need two steps, and must not depend on where a window ends.
             marks += schedule.samples.within(last, until, 1)

@@ -21,11 +21,10 @@ def outline_request(problem: Problem, owner: Ints | None, worker: int, conventio
 
     `owner` gives the worker of each agent, or is None if one worker hosts them all.
     """
-    first_column = problem.model.node_start
     starts = {}
     for node in problem.private:
         if owner is None or owner[node] == worker:
-            starts[problem.nodes[node]] = problem.model.start[first_column[node] :][: problem.epigraphs.own_dim[node]]
+            starts[problem.nodes[node]] = problem.start_of(node)
     return AskOutlines(starts, conventions.dense_private)
 
 

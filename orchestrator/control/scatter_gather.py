@@ -203,9 +203,11 @@ class ScatterGather:
     def take_in(self, worker: int, reply: Stepped) -> Fault | None:
         """Note the traffic in a worker's reply, and return any fault in it, with the plan's number for the agent."""
         self.traffic[worker] = reply.traffic
-        if not reply.fault:
-            return None
-        return replace(reply.fault, agent=self.agent(worker, reply.fault.agent))
+        return self.fault_in_the_plan(worker, reply.fault) if reply.fault else None
+
+    def fault_in_the_plan(self, worker: int, fault: Fault) -> Fault:
+        """Return a worker's fault with the plan's number for the agent, in the place of the worker's own number."""
+        return replace(fault, agent=self.agent(worker, fault.agent))
 
     def _step(self, requests: Iterable[Begin | Advance]) -> Report:
         replies = self.backend.ask(requests, Stepped)

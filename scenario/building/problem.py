@@ -19,7 +19,7 @@ from ...agents.problem.model import Model
 from ...agents.problem.shapes import Shapes
 from ...agents.problem.varying import measurements_in, varies
 from ...agents.states import StateElements, StateTable
-from ...numerics.arrays import Ints, Mask
+from ...numerics.arrays import Floats, Ints, Mask
 from .. import combinations
 from ..algorithms.base import Algorithm
 from ..combinations import Feature, Use, refusal
@@ -159,6 +159,11 @@ class Problem:
         used |= dict.fromkeys(self.algorithm.features, Use())
         with self.scenario.blamed():
             combinations.check(used, others)
+
+    def start_of(self, node: int) -> Floats:
+        """Return the θ at which a node starts, without the variables of any kinks."""
+        first = self.model.node_start[node]
+        return self.model.start[first : first + self.epigraphs.own_dim[node]]
 
     def name(self, agent: int) -> str:
         """Return the name of the agent that has this number in `model`."""

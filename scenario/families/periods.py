@@ -21,7 +21,7 @@ from ..errors import ScenarioError
 from ..params.sparse_form import sparse_form
 from .family import Blame, Solution
 from .generator_costs import PMAX, PMIN, Unit
-from .power_system import PowerSystem
+from .power_system import DEMAND_TOLERANCE, PowerSystem
 
 Agents = dict[str, dict[str, Any]]
 Answer = Callable[[Solution], dict[str, Any]]
@@ -35,8 +35,6 @@ _STORE_CONSTRAINTS = [
     "energy[-1] == mwh/2",
 ]
 _STORE_CONSTRAINTS_BETWEEN_PERIODS = ["diff(energy) == stored[1:]", "0 <= energy[:-1] <= mwh"]
-# Rounding may put a demand outside what can be given by this share of it.
-_DEMAND_TOLERANCE = 1e-9
 # These entries of an answer are about all the periods together.
 _OF_ALL_PERIODS = ("cost", "unique_prices")
 
@@ -70,7 +68,7 @@ class Periods:
             (short, "exceeds what the generators and stores can give"),
             (spare, "is below the least output"),
         ):
-            if (gap > _DEMAND_TOLERANCE * np.abs(wanted)).any():
+            if (gap > DEMAND_TOLERANCE * np.abs(wanted)).any():
                 period = int(gap.argmax())
                 problem = f"The plan is infeasible: in period {period + 1}, the demand {words} by {gap[period]:g} MW."
                 remedy = "Each number of `load` is a factor on the case's demand, such as 0.8."

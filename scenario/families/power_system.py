@@ -37,7 +37,7 @@ ISOLATED = 4
 # An output that is outside a limit by less than this share of the limit, or of 1 MW, has only a run's error.
 _LIMIT_TOLERANCE = 1e-4
 # Rounding may put a demand outside what the generators can give by this share of the demand, plus this many MW.
-_DEMAND_TOLERANCE = 1e-9
+DEMAND_TOLERANCE = 1e-9
 # The constraint that each of a block's limits gives, under the name of the limit's param.
 _LIMIT_CONSTRAINTS = {"low": "x >= low", "high": "x <= high"}
 
@@ -211,7 +211,7 @@ class PowerSystem:
             wanted = sum(factor * self.demand[bus] - self.fixed.get(bus, 0.0) for bus in island)
             least = sum(block.low for block in blocks)
             most = sum(block.high for block in blocks)
-            slack = _DEMAND_TOLERANCE * abs(wanted) + _DEMAND_TOLERANCE
+            slack = DEMAND_TOLERANCE * abs(wanted) + DEMAND_TOLERANCE
             if least - slack <= wanted <= most + slack:
                 continue
             where = f" on the island of bus {island[0]}" if len(self.islands) > 1 else ""

@@ -1,13 +1,12 @@
 """Random draws, minibatches, compression, reductions over neighbours, changing indices, and graphs that switch."""
 
 import json
-import signal
 
 import numpy as np
 import pytest
 from rules import EDGES, five, own
 from scipy import stats
-from support import CASES, command_json, logged, ring, start, wait_for
+from support import CASES, killed_and_resumed, ring
 
 import saddlenet
 from saddlenet import ScenarioError
@@ -52,12 +51,7 @@ def test_each_seed_of_a_sweep_draws_what_it_would_alone():
 )
 def test_a_killed_run_resumes_to_the_same_digest(name, settings):
     arguments = ["run", MESSAGES / f"{name}.toml", *(f"--set={each}" for each in settings), "--set=run.sample=10"]
-    run = start(*arguments, "--workers", 2, "--checkpoint-every", 0.01, "--out", "run")
-    wait_for(lambda: logged("run", "checkpoint"))
-    run.send_signal(signal.SIGKILL)
-    run.communicate(timeout=60)
-    resumed, whole = command_json("resume", "run"), command_json(*arguments, "--no-save")
-    assert 0 < resumed["resumed_from"] < whole["steps"]
+    resumed, whole = killed_and_resumed(*arguments)
     assert (resumed["digest"], resumed["work"]) == (whole["digest"], whole["work"])
 
 

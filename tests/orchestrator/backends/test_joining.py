@@ -16,7 +16,7 @@ import msgpack
 import pytest
 import tomli_w
 import zmq
-from support import PAPER_OPTIMUM, command, command_json, logged, ring, start, wait_for
+from support import PAPER_OPTIMUM, command, command_json, free_port, logged, ring, start, wait_for
 
 import saddlenet
 from saddlenet.orchestrator.worker.protocol import Failure
@@ -40,12 +40,6 @@ PRIVATE = {
     "alice": f'[node.v1]\ncost = "(x - hidden_name)^2"\nparams.hidden_name = {SECRET}\nconstraints = "x <= 77.125"',
     "bob": '[node.v2]\ncost = "exp(-0.5*x)"\n[node.v3]\ncost = "-log(x)"\n',
 }
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 class Job:

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import start, wait_for
+from support import free_port, start, wait_for
 
 import saddlenet
 from saddlenet.transport.carriers import keys
@@ -32,12 +32,6 @@ horizon = 5000
 """
 # The workers need about 15 simulated seconds to settle, and alice reports this much in twice that time.
 BYTES_TO_SETTLE = 15_000
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 class SlowLine:
