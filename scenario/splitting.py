@@ -36,7 +36,7 @@ _BUILT_IN = ("i", "dim")
 
 @dataclass(frozen=True)
 class Split:
-    """A scenario in parts."""
+    """The result of splitting a scenario: the part that every party may see, and each node's private part."""
 
     shared: dict[str, Any]  # the document of a scenario in which every node is private
     private: dict[str, dict[str, Any]]  # for each node by its name, its table in a private file
@@ -86,6 +86,7 @@ def _check_events(problem: Problem) -> None:
 
 
 def _texts_in(value: Any) -> Iterator[str]:
+    """Yield every string within a table or a list, however deeply it is nested."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, Mapping | list):

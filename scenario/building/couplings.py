@@ -181,7 +181,9 @@ def _with_one_inequality(coupling: Coupling, program: Program, params: Params) -
 
 
 def _with_private_variables(coupling: Coupling, count: int, groups: Groups) -> Coupling:
-    """Give `count` private variables to the first of the coupling's nodes, or to the first that is not a private node.
+    """Give `count` private variables to the first of the coupling's nodes that is not a private node.
+
+    If all of its nodes are private nodes, the first of them gets the variables.
 
     Return the coupling with a new column for each variable, and a new row that passes the variable on to the edge. If
     the first of two nodes gets one variable, the matrix [1 2] becomes [[1 0 2], [0 1 0]].

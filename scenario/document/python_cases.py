@@ -52,7 +52,7 @@ def _from_pandapower(given: Any) -> dict[str, Any]:
     numbers = _numbers_of_the_buses(network, len(case["bus"]))
     for name, columns in (("bus", 1), ("gen", 1), ("branch", 2)):
         case[name][:, :columns] = numbers[case[name][:, :columns].astype(np.int64)]
-    # A bus that has no zone of its own is put in the first.
+    # The zones serve as areas. A bus that the conversion has added has no zone, and joins the lowest-numbered one.
     zones = pandas.to_numeric(network.bus.zone, errors="coerce")
     if zones.notna().all():
         case["bus"][:, _BUS_AREA] = zones.reindex(numbers).fillna(zones.min())
